@@ -1,0 +1,1 @@
+"""The `certsync` command."""

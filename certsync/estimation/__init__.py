@@ -1,0 +1,1 @@
+"""State estimation: joins grids to the solvers and the certificate."""

@@ -1,0 +1,1 @@
+"""Networks, meters, power flow and simulation. Knows nothing of solvers."""

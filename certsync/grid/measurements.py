@@ -1,0 +1,52 @@
+"""Meter readings, in per unit and by position."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certsync._arrays import BoolArray, IntArray, RealArray, freeze_fields
+from certsync.errors import InputError
+
+VM, P, Q = 0, 1, 2
+KIND_NAMES = ("vm", "p", "q")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements:
+    """One entry per meter. Several meters may read one quantity.
+
+    `kind` is 0 for a voltage magnitude, 1 for active and 2 for reactive power. `site` is a node,
+    or for a flow n_nodes + branch (from end) or n_nodes + n_branches + branch (to end), with
+    branches counted from 0. Injections are generation-positive and exclude shunts; flows are
+    positive into the branch. A `sigma` of 0 means exact.
+    """
+
+    kind: IntArray
+    site: IntArray
+    value: RealArray
+    sigma: RealArray
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, kind=np.int8, site=np.int64, value=np.float64, sigma=np.float64)
+        shapes = {field.shape for field in (self.kind, self.site, self.value, self.sigma)}
+        if len(shapes) != 1 or self.kind.ndim != 1:
+            raise InputError("kind, site, value and sigma must be vectors of one length")
+        if not (np.isfinite(self.value).all() and np.isfinite(self.sigma).all()):
+            raise InputError("meter values and sigmas must be finite")
+        if (self.sigma < 0).any():
+            raise InputError("a meter's sigma must not be negative")
+        if ((self.kind < VM) | (self.kind > Q)).any():
+            raise InputError("a meter's kind must be 0 (vm), 1 (p) or 2 (q)")
+        if (self.value[self.kind == VM] <= 0).any():
+            raise InputError("a voltage magnitude reading must be positive")
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self.kind, minlength=3)
+        return "Measurements({} vm, {} p, {} q)".format(*counts)
+
+    def select(self, keep: BoolArray | IntArray) -> "Measurements":
+        """The meters that a mask or an index array picks."""
+        return Measurements(self.kind[keep], self.site[keep], self.value[keep], self.sigma[keep])

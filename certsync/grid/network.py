@@ -1,0 +1,170 @@
+"""The electrical model of a grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, freeze_fields
+from certsync.errors import InputError
+
+PQ, PV, REFERENCE = 1, 2, 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A grid in per unit, as `load_network` builds it.
+
+    *Buses* are what the user's file lists; public voltage arrays have one entry per bus, in the
+    file's order. *Nodes* carry the unknown voltages. They differ where a bus is out of service
+    (no node, voltage 0), where closed switches fuse buses (one node for several), and at star
+    points and open line ends (a node of zero injection with no bus).
+
+    Every row of the file's branch table is kept. A branch is a general two-port: the currents
+    into its ends are (y_ff v_f + y_ft v_t, y_tf v_f + y_tt v_t).
+    """
+
+    name: str
+    base_mva: float
+    # Per bus
+    bus_ids: IntArray
+    bus_node: IntArray  # -1: out of service
+    base_kv: RealArray  # 0: unknown
+    # Per branch; one out of service has nodes -1 and zero admittances
+    from_node: IntArray
+    to_node: IntArray
+    y_ff: ComplexArray
+    y_ft: ComplexArray
+    y_tf: ComplexArray
+    y_tt: ComplexArray
+    # Per node
+    shunt: ComplexArray
+    node_type: IntArray  # PQ, PV or REFERENCE
+    injection: ComplexArray  # scheduled generation less load, for the power flow
+    stored_voltage: ComplexArray  # the file's voltages, with set points at PV and reference nodes
+
+    def __post_init__(self) -> None:
+        freeze_fields(
+            self,
+            **dict.fromkeys(("bus_ids", "bus_node", "from_node", "to_node", "node_type"), np.int64),
+            **dict.fromkeys(("y_ff", "y_ft", "y_tf", "y_tt"), np.complex128),
+            **dict.fromkeys(("shunt", "injection", "stored_voltage"), np.complex128),
+            base_kv=np.float64,
+        )
+
+    def __repr__(self) -> str:
+        return f"Network({self.name!r}, {self.n_buses} buses, {self.n_branches} branches)"
+
+    @property
+    def n_buses(self) -> int:
+        return len(self.bus_ids)
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.shunt)
+
+    @property
+    def n_branches(self) -> int:
+        return len(self.from_node)
+
+    @property
+    def n_sites(self) -> int:
+        """Places where power can be metered: nodes, then from ends, then to ends."""
+        return self.n_nodes + 2 * self.n_branches
+
+    @cached_property
+    def in_service(self) -> BoolArray:
+        return self.from_node >= 0
+
+    @cached_property
+    def auxiliary(self) -> BoolArray:
+        """The nodes that belong to no bus. Their injection is exactly zero."""
+        return np.bincount(self.bus_node[self.bus_node >= 0], minlength=self.n_nodes) == 0
+
+    @cached_property
+    def site_node(self) -> IntArray:
+        """The node at which each site's voltage is taken, or -1 on a branch out of service."""
+        return np.concatenate([np.arange(self.n_nodes), self.from_node, self.to_node])
+
+    @cached_property
+    def yf(self) -> sp.csr_array:
+        return self._end_admittance(self.y_ff, self.y_ft)
+
+    @cached_property
+    def yt(self) -> sp.csr_array:
+        return self._end_admittance(self.y_tf, self.y_tt)
+
+    @cached_property
+    def ybus(self) -> sp.csr_array:
+        """The nodal admittance matrix. Its diagonal is stored even where it is zero."""
+        live, nodes = self.in_service, np.arange(self.n_nodes)
+        f, t = self.from_node[live], self.to_node[live]
+        values = [y[live] for y in (self.y_ff, self.y_ft, self.y_tf, self.y_tt)]
+        rows, columns = np.concatenate([f, f, t, t, nodes]), np.concatenate([f, t, f, t, nodes])
+        return sp.csr_array(
+            (np.concatenate([*values, self.shunt]), (rows, columns)), shape=(self.n_nodes,) * 2
+        )
+
+    @cached_property
+    def site_admittance(self) -> sp.csr_array:
+        """A = [Ybus; Yf; Yt], which maps node voltages to the current at every site."""
+        return sp.vstack([self.ybus, self.yf, self.yt], format="csr")
+
+    @cached_property
+    def islands(self) -> IntArray:
+        """The island of each node, numbered from 0."""
+        from scipy.sparse.csgraph import connected_components
+
+        y = self.ybus
+        graph = sp.csr_array((np.ones(y.nnz), y.indices, y.indptr), shape=y.shape)
+        return connected_components(graph, directed=False)[1]
+
+    @cached_property
+    def reference_nodes(self) -> IntArray:
+        """One node per island: its first reference node, else its first PV node, else its first."""
+        order = np.lexsort((self.auxiliary, -self.node_type, self.islands))
+        return order[np.unique(self.islands[order], return_index=True)[1]]
+
+    def site_power(self, node_voltage: ComplexArray) -> ComplexArray:
+        """s(v) = conj(Av) * (Bv): the complex power at every site, 0 on dead branches."""
+        return np.conj(self.site_admittance @ node_voltage) * node_voltage[self.site_node]
+
+    def align(self, node_voltage: ComplexArray) -> ComplexArray:
+        """Rotate each island so that its reference node has the angle that the case gives it."""
+        nodes = self.reference_nodes
+        turn = np.angle(self.stored_voltage[nodes]) - np.angle(node_voltage[nodes])
+        return node_voltage * np.exp(1j * turn)[self.islands]
+
+    def to_buses(self, node_values: np.ndarray) -> np.ndarray:
+        """Values per bus from values per node; 0 at a bus out of service."""
+        return np.where(self.bus_node >= 0, node_values[self.bus_node], 0)
+
+    def to_nodes(self, voltage: ComplexArray) -> ComplexArray:
+        """Node voltages from bus voltages; auxiliary nodes follow from their zero current."""
+        voltage = np.asarray(voltage, dtype=np.complex128)
+        if voltage.shape != (self.n_buses,):
+            raise InputError(f"expected {self.n_buses} bus voltages, got shape {voltage.shape}")
+        live = self.bus_node >= 0
+        if not np.isfinite(voltage[live]).all():
+            raise InputError("the voltages must be finite")
+        nodes = np.zeros(self.n_nodes, dtype=np.complex128)
+        nodes[self.bus_node[live]] = voltage[live]
+        if self.auxiliary.any():
+            from scipy.sparse.linalg import spsolve
+
+            rows = self.ybus[self.auxiliary]
+            nodes[self.auxiliary] = spsolve(rows[:, self.auxiliary].tocsc(), -(rows @ nodes))
+        return nodes
+
+    def buses_at(self, nodes: BoolArray) -> tuple[int, ...]:
+        """The labels of the buses on the marked nodes, in the file's order."""
+        return tuple(self.bus_ids[self.to_buses(nodes).astype(bool)].tolist())
+
+    def _end_admittance(self, at_from: ComplexArray, at_to: ComplexArray) -> sp.csr_array:
+        live = np.flatnonzero(self.in_service)
+        values = np.concatenate([at_from[live], at_to[live]])
+        columns = np.concatenate([self.from_node[live], self.to_node[live]])
+        return sp.csr_array(
+            (values, (np.tile(live, 2), columns)), shape=(self.n_branches, self.n_nodes)
+        )

@@ -1,0 +1,1 @@
+"""Case files and tables. All units and labels end here."""

@@ -1,0 +1,1 @@
+"""Sparse Hermitian factorization, lowest eigenpairs and rounding bounds."""

@@ -1,0 +1,1 @@
+"""Comparisons, seeded sweeps, fits and plots for research scripts."""
