@@ -1,0 +1,297 @@
+"""The dual certificate: a slack matrix goes in, a lower bound and a verdict come out.
+
+A `Slack` states that every feasible v has objective(v) >= offset + v*Mv. Two tests bound v*Mv
+from below, and each rests on a Cholesky factorization, never on an iterative eigenvalue.
+
+*Pinned.* Given x near the null space of M, split v = ax + w with w zero at one anchor variable.
+If M without the anchor is positive definite, minimising over w leaves
+|a|^2 (x*Mx - g* M^-1 g) with g = Mx. The factorization only has to survive rounding; it does not
+enter the bound at first order, so the gap is tiny however ill-conditioned M is.
+
+*Shifted.* If M + Diag(t) is positive definite then v*Mv >= -sum t_i |v_i|^2. With a uniform t on
+the torus, this is the gap delta(x) = -n lambda_min(S(x)).
+"""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync.errors import InputError
+from certsync.linalg.ball import (
+    above,
+    below,
+    enclose,
+    group_sum,
+    magnitude,
+    squared_modulus,
+)
+from certsync.linalg.eigen import definite_factor, generic_vector, lowest_eigenpair
+from certsync.linalg.form import EPS, HermitianForm
+from certsync.linalg.rounding import EnclosedForm
+
+RELATIVE_TOLERANCE = 1e-4
+# "Unique" means that every point at least as good is this close in 2-norm, up to scale and phase.
+UNIQUENESS_RADIUS = 1e-2
+
+
+class Status(StrEnum):
+    CERTIFIED = "certified"  # the gap is within the tolerance
+    NOT_CERTIFIED = "not_certified"  # it is not: a worse point, or a bound that is not tight
+    INCONCLUSIVE = "inconclusive"  # rounding is too coarse to tell
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """No feasible point has an objective below `lower_bound`.
+
+    `unique`: the optimum is also shown to be unique up to phase. `proved`: the point is certified
+    and the bound holds in exact arithmetic. `vm_range`: the voltage magnitudes that the bound
+    assumes, or None when it covers every state. `rounding`: the part of the gap that allows for
+    rounding.
+    """
+
+    status: Status
+    objective: float
+    lower_bound: float
+    tolerance: float
+    unique: bool = False
+    proved: bool = False
+    vm_range: tuple[float, float] | None = None
+    rounding: float = 0.0
+
+    @property
+    def gap(self) -> float:
+        """The most by which any feasible point can improve on this one."""
+        return self.objective - self.lower_bound
+
+    @property
+    def certified(self) -> bool:
+        return self.status is Status.CERTIFIED
+
+
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """objective(v) >= max(0, offset + v*Mv) and low <= |v| <= high for every feasible v.
+
+    The inequality is exact for the M in `enclosure`, which a proof needs; `form` approximates it.
+    """
+
+    form: HermitianForm
+    offset: float
+    low: RealArray
+    high: RealArray
+    enclosure: EnclosedForm | None = None
+
+
+class _Bound(NamedTuple):
+    value: float
+    rounding: float = 0.0
+    unique: bool = False
+
+
+def default_tolerance(objective: float, floor: float, tolerance: float | None = None) -> float:
+    """The caller's tolerance, else a fraction of the objective but at least `floor`.
+
+    `floor` is the objective of a fit that is exact for all purposes. Like the objective it is
+    proportional to the weights, and neither depends on the rounding met.
+    """
+    if tolerance is None:
+        return max(RELATIVE_TOLERANCE * objective, floor)
+    if not 0 <= tolerance < np.inf:
+        raise InputError(f"the tolerance must be finite and not negative, got {tolerance}")
+    return float(tolerance)
+
+
+def judge(
+    slack: Slack, x: ComplexArray, objective: float, tolerance: float, *, sharpen: bool = True
+) -> Certificate:
+    """The verdict on a feasible point with this `objective`.
+
+    `x` is any guess at the null vector of the slack; it affects tightness, not validity. Without
+    `sharpen`, no effort goes into the bound of a point that cannot be certified. With an
+    enclosure the bound is rigorous, and `objective` must be an upper bound.
+    """
+    bound = _pinned_bound(slack, x, objective, tolerance)
+    if bound is None or objective - bound.value > tolerance:
+        shifted = _shifted_bound(slack, x, objective, tolerance, sharpen)
+        if bound is None or (shifted is not None and shifted.value > bound.value):
+            bound = shifted
+    if bound is None:
+        return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
+    if slack.enclosure is not None:
+        with np.errstate(all="ignore"):
+            value = _proved_bound(slack, slack.enclosure, x, bound.value)
+        bound = _Bound(value, bound.rounding + max(bound.value - value, 0), bound.unique)
+    return _verdict(bound, objective, tolerance, rigorous=slack.enclosure is not None)
+
+
+def transfer(certificate: Certificate, objective: float, tolerance: float) -> Certificate:
+    """The verdict on another feasible point of the same problem, from a bound already found."""
+    bound = _Bound(certificate.lower_bound, certificate.rounding, certificate.unique)
+    verdict = _verdict(bound, objective, tolerance, rigorous=certificate.proved)
+    return replace(verdict, vm_range=certificate.vm_range)
+
+
+def lowest_mode(
+    form: HermitianForm, guess: ComplexArray | None = None, shift: float = 0.0
+) -> tuple[float, ComplexArray, float]:
+    """An estimate of lambda_min(M), its eigenvector, and a shift near -lambda_min that factors.
+
+    Only the shift is evidence: M + shift I + Diag(form.rounding) passed Cholesky. The search
+    starts from the given `shift`.
+    """
+    shift, factor = definite_factor(form, shift)
+    generic = generic_vector(form.analysis.n)
+    vector = generic if guess is None else guess + 1e-3 * np.abs(guess).max() * generic
+    failed = 0.0
+    for _ in range(12):
+        value, vector = lowest_eigenpair(
+            form.apply, factor.solve, vector, tolerance=1e-6, max_iterations=30
+        )
+        needed = max(-value * (1 + 1e-7), 0.0)
+        if shift <= max(needed, failed) * (1 + 1e-6):
+            break
+        if needed >= failed and form.factor(needed + form.rounding) is not None:
+            return value, vector, needed
+        # The estimate is too high: bisect, which also brings the factor nearer the eigenvalue.
+        failed = max(failed, needed)
+        middle = failed + (shift - failed) / 8
+        if (nearer := form.factor(middle + form.rounding)) is None:
+            failed = middle
+        else:
+            shift, factor = middle, nearer
+        vector = vector + 1e-3 * generic / np.linalg.norm(generic)
+    return value, vector, shift
+
+
+def _verdict(bound: _Bound, objective: float, tolerance: float, *, rigorous: bool) -> Certificate:
+    value = float(min(bound.value, objective)) if 0 < bound.value < np.inf else 0.0
+    if objective - value <= tolerance < np.inf:
+        status = Status.CERTIFIED
+    elif objective - (bound.value + bound.rounding) <= tolerance:
+        status = Status.INCONCLUSIVE
+    else:
+        status = Status.NOT_CERTIFIED
+    certified = status is Status.CERTIFIED
+    rounding = bound.rounding + bound.value - value  # a bound clipped at 0 gives some of it back
+    return Certificate(
+        status,
+        float(objective),
+        value,
+        float(tolerance),
+        unique=certified and bound.unique,
+        proved=certified and rigorous,
+        rounding=float(min(rounding, objective - value)) if rounding > 0 else 0.0,
+    )
+
+
+def _anchors(slack: Slack, x: ComplexArray) -> IntArray | None:
+    """The stiffest variable of bounded modulus in each component; pinning it removes most noise."""
+    usable = np.isfinite(slack.high) & (x != 0)
+    score = np.where(usable, slack.form.rounding * np.abs(x), -1.0)
+    anchors = slack.form.analysis.largest_per_component(score)
+    return anchors if usable[anchors].all() else None
+
+
+def _pinned_bound(
+    slack: Slack, x: ComplexArray, objective: float, tolerance: float
+) -> _Bound | None:
+    form, analysis = slack.form, slack.form.analysis
+    anchors = _anchors(slack, x)
+    if anchors is None:
+        return None
+    shift = -form.rounding
+    shift[anchors] = np.inf
+    # A point as good as x has margin |w|^2 <= 4 gap. Ask at once for the margin that makes a
+    # converged x unique, so that one factorization usually settles both questions.
+    per_gap = 4 / UNIQUENESS_RADIUS**2
+    margin = per_gap * 1e-15 * objective
+    if (factor := form.factor(shift - margin)) is None:
+        margin, factor = 0.0, form.factor(shift)
+    if factor is None:
+        return None
+
+    kx, g = form.products(x)
+    schur = (x.conj() * g).real - (g.conj() * factor.solve(g)).real
+    schur = group_sum(schur, analysis.components, analysis.n_components)
+    reach = np.where(schur < 0, slack.high[anchors], slack.low[anchors]) / np.abs(x[anchors])
+    value = slack.offset + schur @ reach**2
+
+    size = np.abs(x).max()
+    noise = np.abs(form.weights * kx) @ form.row_sums[0] * size
+    noise += (form.row_sums[2].sum() + np.abs(form.diagonal).sum()) * size**2
+    rounding = 4 * EPS * (noise * max(1.0, reach.max() ** 2) + abs(slack.offset))
+
+    needed = per_gap * max(objective - value, 0.0)
+    unique = objective - value <= tolerance and (
+        needed <= margin or form.factor(shift - needed) is not None
+    )
+    return _Bound(value - rounding, rounding, bool(unique))
+
+
+def _shifted_bound(
+    slack: Slack, x: ComplexArray, objective: float, tolerance: float, sharpen: bool
+) -> _Bound | None:
+    form, squares = slack.form, slack.high**2
+    volume = squares.sum()
+    # The largest shift that would still certify; 0 when some modulus is unbounded.
+    affordable = max(slack.offset - objective + tolerance, 0.0) / volume
+    if not sharpen and form.factor(affordable + form.rounding) is None:
+        return None
+    try:
+        _, _, shift = lowest_mode(form, x, affordable)
+    except FloatingPointError:
+        return None
+    if not np.isfinite(volume):
+        return _Bound(0.0)
+    # Once for the shift that was factored, and once for the rounding that it may have hidden.
+    rounding = 2 * form.rounding @ squares + 4 * EPS * abs(slack.offset)
+    return _Bound(slack.offset - shift * volume - rounding, rounding)
+
+
+def _proved_bound(slack: Slack, exact: EnclosedForm, x: ComplexArray, target: float) -> float:
+    """A bound near `target` that holds in exact arithmetic, or 0."""
+    best = _proved_pinned_bound(slack, exact, x)
+    if not best >= target - 1e-3 * RELATIVE_TOLERANCE * abs(target):
+        best = np.fmax(best, _proved_shifted_bound(slack, exact, x))
+    return float(best) if 0 < best < np.inf else 0.0
+
+
+def _proved_pinned_bound(slack: Slack, exact: EnclosedForm, x: ComplexArray) -> float:
+    """If M >= Diag(d) > 0 off the anchors, then g* M^-1 g <= sum |g_i|^2 / d_i."""
+    form, analysis = slack.form, slack.form.analysis
+    anchors = _anchors(slack, x)
+    if anchors is None:
+        return 0.0
+    pins = np.zeros(analysis.n)
+    pins[anchors] = np.inf
+    factor, error = form.factor(pins), exact.diagonal_below(pins)
+    if factor is None or error is None:
+        return 0.0
+    for _ in range(2):  # x need not be feasible, so move it to where g is only rounding
+        x = x - factor.solve(form.apply(x))
+    for room in 8.0 ** np.arange(8, -1, -1):
+        d = exact.diagonal_below(pins + 1.25 * error - room * form.rounding)
+        if d is not None and (d[pins == 0] > 0).all():
+            break
+    else:
+        return 0.0
+    g, quadratic = exact.products(x)
+    free = pins == 0
+    cost = squared_modulus(enclose(magnitude(g)[free])) / d[free]
+    schur = below(quadratic - group_sum(cost, analysis.components[free], analysis.n_components))
+    reach = enclose(np.where(schur < 0, slack.high[anchors], slack.low[anchors]))
+    scaled = reach * reach / squared_modulus(enclose(x[anchors])) * schur
+    return float(below(scaled.sum() + slack.offset))
+
+
+def _proved_shifted_bound(slack: Slack, exact: EnclosedForm, x: ComplexArray) -> float:
+    _, _, shift = lowest_mode(slack.form, x)
+    d = exact.diagonal_below(shift + slack.form.rounding)
+    if d is None:
+        return 0.0
+    high = enclose(slack.high)
+    return float(below(slack.offset - enclose(above((high * high * np.maximum(-d, 0)).sum()))))

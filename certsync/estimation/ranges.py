@@ -1,0 +1,91 @@
+"""Certify a solution over all states if possible, else over the widest range of magnitudes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from certsync._arrays import RealArray
+from certsync.certificate import Certificate, Status, default_tolerance, judge
+from certsync.estimation.local import Solution
+from certsync.estimation.problem import WlsProblem
+from certsync.estimation.slack import Expansion, expand, full_slack, objective_above
+
+FLOORS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
+CEILING = 2.0
+
+Range = tuple[float, float] | None
+
+
+def certify_solution(
+    problem: WlsProblem, solution: Solution, *, prove: bool = False, tolerance: float | None = None
+) -> Certificate:
+    objective = solution.objective
+    tolerance = default_tolerance(objective, problem.exact_fit, tolerance)
+    if not (solution.feasible and np.isfinite(objective)):
+        return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
+
+    def attempt(expansion: Expansion, value: float, span: Range, *, sharpen: bool) -> Certificate:
+        slack = full_slack(expansion, *magnitude_box(problem, value, span))
+        verdict = judge(slack, solution.voltage, value, tolerance, sharpen=sharpen)
+        return replace(verdict, vm_range=span)
+
+    def widest(expansion: Expansion, value: float) -> Certificate:
+        spans = _spans(problem, solution)
+        everywhere = attempt(expansion, value, None, sharpen=not spans)
+        if everywhere.certified or not spans:
+            return everywhere
+        # Q grows with the floor, so the ranges that pass are the narrow ones: bisect.
+        best = attempt(expansion, value, spans[-1], sharpen=False)
+        if not best.certified:
+            everywhere = attempt(expansion, value, None, sharpen=True)
+            unsure = best.status is Status.INCONCLUSIVE and everywhere.status is not best.status
+            return best if unsure else everywhere
+        failing, passing = -1, len(spans) - 1
+        while passing - failing > 1:
+            middle = (failing + passing) // 2
+            if (verdict := attempt(expansion, value, spans[middle], sharpen=False)).certified:
+                best, passing = verdict, middle
+            else:
+                failing = middle
+        return best
+
+    if prove:
+        with np.errstate(all="ignore"):
+            upper = objective_above(problem, solution.voltage)
+            return widest(expand(problem, solution, rigorous=True), upper)
+    return widest(expand(problem, solution), objective)
+
+
+def magnitude_box(
+    problem: WlsProblem, objective: float, span: Range
+) -> tuple[RealArray, RealArray]:
+    """Limits on |v| for the states in `span` that are no worse than `objective`.
+
+    One voltage meter alone must not cost more than that: |u - m| <= sqrt(objective / w). The
+    margins outweigh the rounding here and in merging duplicate meters.
+    """
+    reading, held = problem.magnitude, problem.layout.held
+    if held.all():
+        return reading, reading
+    weight = problem.weight[problem.n_powers :]
+    squared = np.divide(objective, weight, out=np.full(len(weight), np.inf), where=weight > 0)
+    radius = np.sqrt(squared) * (1 + 1e-8) + 1e-8 * reading
+    low, high = span or (0.0, np.inf)
+    return (
+        np.where(held, reading, np.maximum(reading - radius, low)),
+        np.where(held, reading, np.minimum(reading + radius, high)),
+    )
+
+
+def _spans(problem: WlsProblem, solution: Solution) -> list[tuple[float, float]]:
+    """The ranges to try, widest first. Each holds the solution, and says more than the data do."""
+    free = ~problem.layout.held
+    if not free.any():
+        return []
+    u = np.abs(solution.voltage)
+    implied = magnitude_box(problem, solution.objective, None)[0][free].min()
+    floors = [floor for floor in FLOORS if implied < floor <= u.min()]
+    last = float(np.floor(100 * u.min())) / 100
+    if max([implied, *floors]) < last < FLOORS[-1]:
+        floors.append(last)
+    return [(floor, max(CEILING, float(np.ceil(1.5 * u.max())))) for floor in floors]

@@ -1,0 +1,58 @@
+"""Starting states that need no guess."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import ComplexArray, RealArray
+from certsync.estimation.problem import WlsProblem
+from certsync.grid.network import Network
+from certsync.linalg.ball import group_sum
+from certsync.linalg.eigen import lowest_vectors
+from certsync.linalg.form import HermitianForm
+from certsync.sync.problem import PhaseProblem, project
+from certsync.sync.spectral import spectral_init
+
+# Newton's first step removes more error than a sharper eigenvector would.
+_EIGENVECTOR_TOLERANCE = 1e-2
+
+
+def nominal_magnitudes(problem: WlsProblem) -> RealArray:
+    """The readings, and their mean where there is none."""
+    read = problem.magnitude > 0
+    return np.where(read, problem.magnitude, problem.magnitude[read].mean() if read.any() else 1)
+
+
+def starts(problem: WlsProblem, phases: HermitianForm) -> Iterator[tuple[str, ComplexArray]]:
+    """Named starts, the most promising first. Small grids get more, as they cost little."""
+    nominal, analysis = nominal_magnitudes(problem), phases.analysis
+    if phases.weights.any():
+        vector = lowest_vectors(phases, _EIGENVECTOR_TOLERANCE)
+        # Its moduli correct the readings for what short branches say about their differences.
+        size = group_sum(np.abs(vector), analysis.components, analysis.n_components)
+        vector *= (np.bincount(analysis.components) / size)[analysis.components]
+        plausible = (np.abs(np.abs(vector) - 1) < 0.5).all()
+        yield "spectral", nominal * (vector if plausible else project(vector))
+
+    flat = no_load_phases(problem.network)
+    yield "flat", np.where(problem.layout.held, nominal, nominal.mean()) * flat
+
+    rng = np.random.default_rng(0)
+    for attempt in range(min(12, 2000 // analysis.n)):
+        spread = (0.1, 0.5, np.pi)[attempt % 3]
+        yield "random", nominal * flat * np.exp(1j * rng.uniform(-spread, spread, analysis.n))
+
+
+def no_load_phases(network: Network) -> ComplexArray:
+    """Phases at which the least power flows: a flat start that follows the phase shifters."""
+    live = np.flatnonzero(network.in_service & (network.y_ft * network.y_tf != 0))
+    # y_tf / y_ft holds twice the shift; the open-circuit ratio tells which half is meant.
+    turn = np.sqrt(project(network.y_tf[live] / network.y_ft[live])).conj()
+    turn *= np.where((turn.conj() * -network.y_ff[live] / network.y_ft[live]).real < 0, -1, 1)
+    if np.allclose(turn, 1):
+        return np.ones(network.n_nodes, dtype=np.complex128)
+    root, rows = np.sqrt(np.abs(network.y_ft[live])), np.tile(np.arange(len(live)), 2)
+    columns = np.concatenate([network.from_node[live], network.to_node[live]])
+    entries = np.concatenate([root * turn, -root]), (rows, columns)
+    return spectral_init(PhaseProblem(sp.csr_array(entries, shape=(len(live), network.n_nodes))))

@@ -1,0 +1,97 @@
+"""Symbolic analysis: everything about a sparse Cholesky factor that depends on the pattern."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from certsync._arrays import Array, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """An elimination order and the pattern of the lower factor L in that order.
+
+    A matrix is a plain array of `values` on this pattern: by columns, each diagonal entry first,
+    zero where L fills in. Vectors keep the caller's numbering. Indices are unsigned, which spares
+    the kernels a test for negative ones.
+    """
+
+    order: IntArray  # order[j] is the variable eliminated j-th
+    rank: IntArray  # its inverse
+    start: IntArray  # column j holds entries start[j] to start[j + 1]
+    row: IntArray
+    # The entries left of the diagonal, row by row: where each is, and where its column ends.
+    left_start: IntArray
+    left_entry: IntArray
+    left_end: IntArray
+
+    @property
+    def n(self) -> int:
+        return len(self.order)
+
+    @property
+    def size(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def column(self) -> IntArray:
+        return np.repeat(np.arange(self.n, dtype=np.uint32), np.diff(self.start))
+
+    @cached_property
+    def diagonal(self) -> IntArray:
+        """The entry that holds each variable's diagonal element."""
+        return self.start[self.rank].astype(np.intp)
+
+    @cached_property
+    def components(self) -> IntArray:
+        """The connected component of each variable: its tree in the elimination forest."""
+        root = self.row[np.minimum(self.start[:-1] + 1, self.start[1:] - 1)]
+        while not np.array_equal(root, above := root[root]):
+            root = above
+        return np.unique(root, return_inverse=True)[1][self.rank]
+
+    @cached_property
+    def n_components(self) -> int:
+        return int(self.components.max()) + 1
+
+    def largest_per_component(self, score: Array) -> IntArray:
+        """The variable of highest score in each component, in the components' order."""
+        if self.n_components == 1:
+            return np.argmax(score, keepdims=True)
+        order = np.lexsort((-score, self.components))
+        return order[np.searchsorted(self.components[order], np.arange(self.n_components))]
+
+    def locate(self, first: IntArray, second: IntArray) -> IntArray:
+        """The entry that stores element (first, second) or its mirror image."""
+        i, j = self.rank[first].astype(np.int64), self.rank[second].astype(np.int64)
+        keys = self.column.astype(np.int64) * self.n + self.row
+        return np.searchsorted(keys, np.minimum(i, j) * self.n + np.maximum(i, j)).astype(np.uint32)
+
+    def to_sparse(self, values: Array) -> sp.csr_array:
+        """The Hermitian matrix with these values, in the caller's numbering."""
+        rows, columns = self.order[self.row], self.order[self.column]
+        values = np.where(rows == columns, values.real / 2, values)
+        half = sp.csr_array((values, (rows, columns)), shape=(self.n, self.n))
+        return sp.csr_array(half + half.conj().T)
+
+
+def analyse(graph: sp.sparray) -> Analysis:
+    """Analyse the symmetric pattern of `graph`; QDLDL supplies the AMD order and the fill."""
+    n = graph.shape[0]
+    edges = sp.triu(graph, 1, format="csc")
+    edges = sp.csc_array((np.ones(edges.nnz), edges.indices, edges.indptr), shape=(n, n))
+    degree = edges.sum(axis=0) + edges.sum(axis=1)
+    dominant = sp.csc_matrix(sp.diags_array(degree + 2.0**-10) - edges)
+    strict, _, order = qdldl.Solver(dominant, upper=True).factors()
+
+    start = strict.indptr + np.arange(n + 1)
+    columns = np.repeat(np.arange(n), np.diff(strict.indptr))
+    entries = np.arange(strict.nnz) + columns + 1
+    row = np.repeat(np.arange(n), np.diff(start))
+    row[entries] = strict.indices
+    by_row = sp.csc_array((entries, strict.indices, strict.indptr), shape=(n, n)).tocsr()
+    parts = (order, np.argsort(order), start, row, by_row.indptr, by_row.data)
+    return Analysis(*(part.astype(np.uint32) for part in (*parts, start[by_row.indices + 1])))

@@ -1,0 +1,119 @@
+"""Numeric Cholesky factorization on a fixed analysis: real, complex, or real 2 x 2 blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certsync._arrays import Array, IntArray, RealArray
+from certsync.linalg import blocks
+from certsync.linalg._jit import kernel
+from certsync.linalg.analysis import Analysis
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """L with LL* = matrix + Diag(shift); each diagonal element is stored as its reciprocal."""
+
+    analysis: Analysis
+    lower: Array
+    least_pivot: float  # the smallest ratio of a pivot to its diagonal element
+
+    @property
+    def sound(self) -> bool:
+        """Whether every pivot kept a digit, so that solves point the right way."""
+        return self.least_pivot > 16 * np.finfo(float).eps
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for one vector: of shape (n,), or (n, 2) for blocks. Pinned variables get 0."""
+        if np.iscomplexobj(rhs) and not np.iscomplexobj(self.lower):
+            return self.solve(rhs.real) + 1j * self.solve(rhs.imag)
+        analysis = self.analysis
+        x = np.array(rhs, dtype=self.lower.dtype, order="C")
+        if x.shape != (analysis.n, 2)[: self.lower.ndim]:
+            raise ValueError(f"a right-hand side of shape {x.shape} does not fit the factor")
+        substitute = blocks.substitute if self.lower.ndim == 2 else _substitute
+        substitute(analysis.order, analysis.start, analysis.row, self.lower, x, np.empty_like(x))
+        return x
+
+
+def cholesky(analysis: Analysis, values: Array, shift: RealArray | float = 0.0) -> Factor | None:
+    """Factor values + Diag(shift), or return None if a pivot is not positive.
+
+    `values` has one element per entry of the analysis, or four (a 2 x 2 block by rows, with a
+    shift of shape (n, 2)). An infinite shift *pins* its variable: its row and column drop out.
+    """
+    if len(values) != analysis.size:
+        raise ValueError("the values do not lie on this analysis")
+    values = np.ascontiguousarray(values)
+    shifts = np.empty((analysis.n, 2)[: values.ndim])
+    shifts[...] = shift
+    lower = np.empty_like(values)
+    least_pivot = (blocks.factor if values.ndim == 2 else _factor)(
+        analysis.order,
+        analysis.start,
+        analysis.row,
+        analysis.left_start,
+        analysis.left_entry,
+        analysis.left_end,
+        values,
+        shifts,
+        lower,
+        np.empty((analysis.n, *values.shape[1:]), dtype=values.dtype),
+    )
+    return Factor(analysis, lower, least_pivot) if least_pivot > 0 else None
+
+
+@kernel
+def _factor(
+    order: IntArray,
+    start: IntArray,
+    row: IntArray,
+    left_start: IntArray,
+    left_entry: IntArray,
+    left_end: IntArray,
+    values: Array,
+    shift: RealArray,
+    lower: Array,
+    work: Array,
+) -> float:
+    """Left-looking Cholesky. `rounding.factorization_error` bounds exactly these operations."""
+    least = 1.0
+    for j in range(len(order)):
+        for p in range(start[j], start[j + 1]):
+            work[row[p]] = values[p]
+        diagonal = values[start[j]].real + shift[order[j]]
+        work[j] = diagonal
+        for q in range(left_start[j], left_start[j + 1]):
+            t = lower[left_entry[q]].conjugate()
+            for p in range(left_entry[q], left_end[q]):
+                work[row[p]] -= lower[p] * t
+        scale = 0.0
+        if shift[order[j]] != np.inf:
+            pivot = work[j].real
+            if not 0.0 < pivot < np.inf:
+                return 0.0
+            least = min(least, pivot / diagonal)
+            scale = 1.0 / np.sqrt(pivot)
+        for p in range(start[j], start[j + 1]):
+            lower[p] = work[row[p]] * scale
+        lower[start[j]] = scale
+    return least
+
+
+@kernel
+def _substitute(
+    order: IntArray, start: IntArray, row: IntArray, lower: Array, x: Array, work: Array
+) -> None:
+    n = len(order)
+    for j in range(n):
+        work[j] = x[order[j]]
+    for j in range(n):
+        t = work[j] * lower[start[j]].real
+        work[j] = t
+        for p in range(start[j] + 1, start[j + 1]):
+            work[row[p]] -= lower[p] * t
+    for j in range(n - 1, -1, -1):
+        t = work[j]
+        for p in range(start[j] + 1, start[j + 1]):
+            t -= lower[p].conjugate() * work[row[p]]
+        work[j] = x[order[j]] = t * lower[start[j]].real

@@ -1,0 +1,88 @@
+"""The lowest eigenpair of a sparse Hermitian matrix, by shift-and-invert."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from certsync._arrays import Array, ComplexArray
+from certsync.linalg.cholesky import Factor
+from certsync.linalg.form import HermitianForm
+
+_BASIS_SIZE = 16
+
+
+def lowest_eigenpair(
+    apply: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    start: Array,
+    *,
+    tolerance: float = 1e-9,
+    max_iterations: int = 200,
+    orthogonal_to: Array | None = None,
+) -> tuple[float, Array]:
+    """The lowest eigenvalue and a unit eigenvector, by Davidson's method.
+
+    `apply` multiplies by the matrix; `solve` inverts it shifted to be positive definite. Only
+    `apply` defines the answer, so rounding in the factor slows the iteration without biasing it.
+    That is why ARPACK's shift-invert mode does not serve. `tolerance` bounds the last correction
+    to the vector, and `orthogonal_to` holds orthonormal rows to deflate.
+
+    The value is a Rayleigh quotient. It lies *above* the true minimum and proves nothing.
+    """
+
+    def orthogonalize(vector: Array, *bases: Array | None) -> Array:
+        for basis in bases * 2:
+            if basis is not None:
+                vector = vector - (basis @ vector.conj()).conj() @ basis
+        return vector
+
+    x = start
+    for _ in range(2):  # damp the stiff modes, whose Rayleigh quotients would swamp the rest
+        x = orthogonalize(solve(orthogonalize(x, orthogonal_to)), orthogonal_to)
+        x = x / np.abs(x).max()
+    basis = (x / np.linalg.norm(x))[None]
+    images = apply(basis[0])[None]
+    for _ in range(max_iterations):
+        values, vectors = np.linalg.eigh(basis.conj() @ images.T)
+        x, image = vectors[:, 0] @ basis, vectors[:, 0] @ images
+        if len(basis) == _BASIS_SIZE:
+            kept = vectors[:, : _BASIS_SIZE // 4].T
+            basis, images = kept @ basis, kept @ images
+        residual = orthogonalize(image - values[0] * x, orthogonal_to)
+        correction = orthogonalize(solve(residual), orthogonal_to, basis)
+        size = np.linalg.norm(correction)
+        if not size > tolerance:
+            break
+        basis = np.vstack([basis, correction / size])
+        images = np.vstack([images, apply(basis[-1])])
+    return float(values[0]), x
+
+
+def definite_factor(form: HermitianForm, shift: float = 0.0) -> tuple[float, Factor]:
+    """The first of `shift` and ever larger ones at which M + shift I, past rounding, factors."""
+    while np.isfinite(shift):
+        if (factor := form.factor(shift + form.rounding)) is not None:
+            return shift, factor
+        shift = max(16 * shift, float(form.rounding.mean()))
+    raise FloatingPointError("the matrix is not finite")
+
+
+def lowest_vectors(form: HermitianForm, tolerance: float = 1e-9) -> ComplexArray:
+    """The lowest eigenvector of each connected block of a semidefinite form, at mean square 1."""
+    _, factor = definite_factor(form)
+    components = form.analysis.components
+    sizes = np.bincount(components)
+    start = generic_vector(len(components))
+    x = (sizes == 1)[components].astype(np.complex128)
+    for component in np.flatnonzero(sizes > 1):
+        masked = np.where(components == component, start, 0)
+        _, vector = lowest_eigenpair(form.apply, factor.solve, masked, tolerance=tolerance)
+        x += np.sqrt(sizes[component]) * vector
+    return x
+
+
+def generic_vector(n: int) -> ComplexArray:
+    """A fixed start, near the constant vector, that no symmetry makes orthogonal to the answer."""
+    steps = np.arange(1, n + 1) ** 2 * 0.6180339887498949
+    saw = steps - np.floor(steps)
+    return (0.5 + saw) + 1j * (saw * saw - 0.3)

@@ -1,0 +1,158 @@
+"""Hermitian matrices kept as the terms that they are built from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync.linalg._jit import kernel
+from certsync.linalg.analysis import Analysis
+from certsync.linalg.cholesky import Factor, cholesky
+from certsync.linalg.rows import Rows
+
+EPS = float(np.finfo(float).eps)
+_NO_COUPLING = np.empty(0, dtype=np.complex128)
+
+
+@dataclass(frozen=True, eq=False)
+class HermitianForm:
+    """M = K* Diag(weights) K + N + N* + Diag(diagonal).
+
+    K has `data` on `rows`. N is optional: `coupling` lies on the same entries, and row k of it is
+    added to the row of N that its hub names. The assembled M loses the small eigenvalues of an
+    ill-conditioned K to rounding, so it serves only to be factored: products go through K.
+    """
+
+    rows: Rows
+    data: ComplexArray
+    weights: RealArray
+    diagonal: RealArray
+    coupling: ComplexArray | None = None
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.rows.analysis
+
+    @cached_property
+    def values(self) -> ComplexArray:
+        """M, assembled on the analysis, without its `diagonal` term."""
+        rows = self.rows
+        values = rows.gram(self.data, self.weights)
+        if self.coupling is not None:
+            _couple(rows.row, rows.hub, rows.hub_slot, self.coupling, values)
+        return values
+
+    @cached_property
+    def row_sums(self) -> tuple[RealArray, RealArray, RealArray]:
+        """Bounds on the absolute row sums of K, of the K* Diag(weights) K terms, and of N + N*."""
+        rows = self.rows
+        sums = np.zeros(rows.count), np.zeros(self.analysis.n), np.zeros(self.analysis.n)
+        _row_sums(rows.start, rows.column, rows.hub, self.data, self.weights, self._coupling, *sums)
+        return sums
+
+    @cached_property
+    def rounding(self) -> RealArray:
+        """A diagonal that outweighs the rounding met in practice in assembling and factoring M.
+
+        It is an allowance, not a bound; `rounding.py` has the bounds.
+        """
+        size = self.row_sums[1] + self.row_sums[2] + np.abs(self.diagonal)
+        return 4 * EPS * np.where(size > 0, size, EPS * size.max() or 1e-200)
+
+    def with_diagonal(self, diagonal: RealArray) -> "HermitianForm":
+        """The form with another diagonal term, sharing the assembly of the rest."""
+        form = replace(self, diagonal=np.asarray(diagonal, dtype=np.float64))
+        form.__dict__.update(values=self.values, row_sums=self.row_sums)
+        return form
+
+    def products(self, x: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Kx and Mx."""
+        rows, x = self.rows, np.array(x, dtype=np.complex128)
+        if x.shape != (self.analysis.n,):
+            raise ValueError(f"expected a vector of length {self.analysis.n}, got shape {x.shape}")
+        kx, mx = np.empty(rows.count, dtype=np.complex128), self.diagonal * x
+        _apply(
+            rows.start, rows.column, rows.hub, self.data, self.weights, self._coupling, x, kx, mx
+        )
+        return kx, mx
+
+    def apply(self, x: ComplexArray) -> ComplexArray:
+        return self.products(x)[1]
+
+    def factor(self, shift: RealArray | float) -> Factor | None:
+        """The Cholesky factor of M + Diag(shift), or None if there is none."""
+        return cholesky(self.analysis, self.values, self.diagonal + shift)
+
+    def to_sparse(self) -> sp.csr_array:
+        return sp.csr_array(self.analysis.to_sparse(self.values) + sp.diags_array(self.diagonal))
+
+    @property
+    def _coupling(self) -> ComplexArray:
+        return _NO_COUPLING if self.coupling is None else self.coupling
+
+
+@kernel
+def _couple(
+    row: IntArray, hub: IntArray, slot: IntArray, coupling: ComplexArray, values: ComplexArray
+) -> None:
+    for p in range(len(coupling)):
+        if p <= hub[row[p]]:
+            values[slot[p]] += coupling[p]
+        if p >= hub[row[p]]:
+            values[slot[p]] += coupling[p].conjugate()
+
+
+@kernel
+def _apply(
+    start: IntArray,
+    column: IntArray,
+    hub: IntArray,
+    data: ComplexArray,
+    weights: RealArray,
+    coupling: ComplexArray,
+    x: ComplexArray,
+    kx: ComplexArray,
+    mx: ComplexArray,
+) -> None:
+    for k in range(len(kx)):
+        t = 0j
+        for p in range(start[k], start[k + 1]):
+            t += data[p] * x[column[p]]
+        kx[k] = t
+        t *= weights[k]
+        for p in range(start[k], start[k + 1]):
+            mx[column[p]] += data[p].conjugate() * t
+        if len(coupling):
+            b, t = column[hub[k]], 0j
+            for p in range(start[k], start[k + 1]):
+                t += coupling[p] * x[column[p]]
+                mx[column[p]] += coupling[p].conjugate() * x[b]
+            mx[b] += t
+
+
+@kernel
+def _row_sums(
+    start: IntArray,
+    column: IntArray,
+    hub: IntArray,
+    data: ComplexArray,
+    weights: RealArray,
+    coupling: ComplexArray,
+    of_rows: RealArray,
+    of_gram: RealArray,
+    of_coupling: RealArray,
+) -> None:
+    for k in range(len(of_rows)):
+        total = 0.0
+        for p in range(start[k], start[k + 1]):
+            total += abs(data[p].real) + abs(data[p].imag)
+        of_rows[k] = total
+        total *= abs(weights[k])
+        for p in range(start[k], start[k + 1]):
+            of_gram[column[p]] += (abs(data[p].real) + abs(data[p].imag)) * total
+            if len(coupling):
+                size = abs(coupling[p].real) + abs(coupling[p].imag)
+                of_coupling[column[p]] += size
+                of_coupling[column[hub[k]]] += size

@@ -1,0 +1,113 @@
+"""The pattern of a sparse matrix K, laid out so that K*K assembles straight onto its factor."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import Array, ComplexArray, IntArray, RealArray
+from certsync.linalg import blocks
+from certsync.linalg._jit import kernel
+from certsync.linalg.analysis import Analysis, analyse
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows with their entries sorted by elimination order; matrices on it are `data` arrays.
+
+    Each row has a *hub*: one of its entries, singled out. In a grid it is the metered bus.
+    """
+
+    analysis: Analysis
+    start: IntArray  # row k holds entries start[k] to start[k + 1]
+    row: IntArray
+    column: IntArray
+    rank: IntArray  # analysis.rank[column]
+    source: IntArray  # data = csr.data[source]
+    hub: IntArray  # one entry per row
+    # The entries column by column, in elimination order, and where the row of each ends.
+    column_start: IntArray
+    column_entry: IntArray
+    column_end: IntArray
+
+    @property
+    def count(self) -> int:
+        return len(self.start) - 1
+
+    @cached_property
+    def hub_column(self) -> IntArray:
+        return self.column[self.hub].astype(np.intp)
+
+    @cached_property
+    def hub_slot(self) -> IntArray:
+        """For each entry, where the analysis stores element (its row's hub column, its column)."""
+        return self.analysis.locate(self.hub_column[self.row], self.column)
+
+    def gram(self, data: ComplexArray, weights: RealArray) -> ComplexArray:
+        """The values of K* Diag(weights) K."""
+        values = np.empty(self.analysis.size, dtype=np.complex128)
+        work = np.zeros(self.analysis.n, dtype=np.complex128)
+        _gram(*self._by_column, self.row, data, weights, values, work)
+        return values
+
+    def block_gram(self, data: RealArray) -> RealArray:
+        """The values of J'J, where each entry of J is a real 2 x 2 block."""
+        values = np.empty((self.analysis.size, 4))
+        blocks.gram(*self._by_column, data, values, np.zeros((self.analysis.n, 4)))
+        return values
+
+    def to_sparse(self, data: Array) -> sp.csr_array:
+        return sp.csr_array((data, (self.row, self.column)), shape=(self.count, self.analysis.n))
+
+    @property
+    def _by_column(self) -> tuple[IntArray, ...]:
+        own = (self.column_start, self.column_entry, self.column_end, self.rank)
+        return (self.analysis.start, self.analysis.row, *own)
+
+
+def lay_out(pattern: sp.csr_array, hub_column: IntArray, analysis: Analysis | None = None) -> Rows:
+    """Lay out a pattern without duplicates whose every row stores its `hub_column`.
+
+    A given `analysis` must cover the pattern of K*K.
+    """
+    m, n = pattern.shape
+    if analysis is None:
+        ones = sp.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), shape=(m, n))
+        analysis = analyse(ones.T @ ones)
+    row = np.repeat(np.arange(m), np.diff(pattern.indptr))
+    source = np.argsort(row * n + analysis.rank[pattern.indices], kind="stable")
+    column = pattern.indices[source]
+    rank = analysis.rank[column]
+    hub = np.flatnonzero(column == hub_column[row])
+    if len(hub) != m:
+        raise ValueError("every row must store its hub column once")
+    by_column = sp.csr_array((np.arange(len(row)), rank, pattern.indptr), shape=(m, n)).tocsc()
+    own = (pattern.indptr, row, column, rank, source, hub)
+    transposed = (by_column.indptr, by_column.data, pattern.indptr[by_column.indices + 1])
+    return Rows(analysis, *(part.astype(np.uint32) for part in own + transposed))
+
+
+@kernel
+def _gram(
+    start: IntArray,
+    factor_row: IntArray,
+    column_start: IntArray,
+    column_entry: IntArray,
+    column_end: IntArray,
+    rank: IntArray,
+    row: IntArray,
+    data: ComplexArray,
+    weights: RealArray,
+    values: ComplexArray,
+    work: ComplexArray,
+) -> None:
+    for j in range(len(start) - 1):
+        for q in range(column_start[j], column_start[j + 1]):
+            s = column_entry[q]
+            t = data[s] * weights[row[s]]
+            for p in range(s, column_end[q]):
+                work[rank[p]] += data[p].conjugate() * t
+        for p in range(start[j], start[j + 1]):
+            values[p] = work[factor_row[p]]
+            work[factor_row[p]] = 0.0

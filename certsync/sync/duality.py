@@ -1,0 +1,63 @@
+"""The slack matrix of (P), handed to the certificate."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import ComplexArray, RealArray
+from certsync.certificate import Certificate, Slack, default_tolerance, judge, lowest_mode
+from certsync.errors import InputError
+from certsync.linalg.ball import UNIT, Ball, above, below, enclose, group_sum, squared_modulus
+from certsync.linalg.form import HermitianForm
+from certsync.linalg.rounding import EnclosedForm
+from certsync.sync.problem import PhaseProblem
+
+
+def certify(
+    problem: PhaseProblem,
+    x: ComplexArray,
+    *,
+    multipliers: RealArray | None = None,
+    tolerance: float | None = None,
+    prove: bool = False,
+) -> Certificate:
+    """Bound the optimum of (P) from below, and judge the unit phasors `x` against that bound.
+
+    For any real y, |Cv|^2 = sum(y) + v*(C*C - Diag(y))v on the torus. `multipliers` gives y, as
+    an SDP solver does; by default it is taken from x. With `prove`, the bound holds in exact
+    arithmetic for the given C.
+    """
+    x = problem._point(x)
+    y = problem.multipliers(x) if multipliers is None else np.asarray(multipliers, dtype=float)
+    if y.shape != x.shape or not np.isfinite(y).all():
+        raise InputError(f"the multipliers must be {problem.n} finite real numbers")
+    form, ones = slack_form(problem, y), np.ones(problem.n)
+    if prove:
+        slack = Slack(form, float(below(enclose(y).sum())), ones, ones, EnclosedForm(form))
+        rows, on_torus = form.rows, Ball(x, 8 * UNIT * ones)
+        residual = group_sum(on_torus[rows.column] * form.data, rows.row, rows.count)
+        objective = float(above(squared_modulus(residual).sum()))
+    else:
+        slack, objective = Slack(form, float(y.sum()), ones, ones), problem.objective(x)
+    verdict = judge(slack, x, objective, default_tolerance(objective, problem._floor, tolerance))
+    if form.analysis.n_components > problem.free_phases:
+        return replace(verdict, unique=False)
+    return verdict
+
+
+def slack_form(problem: PhaseProblem, multipliers: RealArray) -> HermitianForm:
+    """C*C - Diag(multipliers)."""
+    return problem._form.with_diagonal(-multipliers)
+
+
+def slack_matrix(problem: PhaseProblem, x: ComplexArray) -> sp.csr_array:
+    """S(x) = C*C - Re ddiag(C*C x x*)."""
+    return slack_form(problem, problem.multipliers(problem._point(x))).to_sparse()
+
+
+def delta(problem: PhaseProblem, x: ComplexArray) -> float:
+    """delta(x) = -n lambda_min(S(x)), as a measurement. Verdicts come from `certify`."""
+    x = problem._point(x)
+    value, _, shift = lowest_mode(slack_form(problem, problem.multipliers(x)), x)
+    return problem.n * max(-value, shift, 0.0)

@@ -1,0 +1,130 @@
+"""Problem (P): minimise |Cx|^2 over vectors x of unit phasors."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync.errors import InputError
+from certsync.linalg.form import HermitianForm
+from certsync.linalg.rows import Rows, lay_out
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PhaseProblem:
+    """Phase synchronization for a dense or sparse complex `matrix` C.
+
+    `hubs` names, for each row, the variable against whose phase Gauss-Newton measures that
+    residual; by default the row's largest entry. `free_phases` is the number of phases that are
+    arbitrary by nature, one per island of a grid. `exact_fit` is the objective below which a fit
+    counts as exact; by default that of a phase error of 1e-8 on a column of median norm, n times.
+    For a problem made by `from_hermitian`, x*Hx = `offset` - |Cx|^2.
+    """
+
+    matrix: Any
+    _: KW_ONLY
+    hubs: IntArray | None = None
+    free_phases: int = 1
+    exact_fit: float | None = None
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", _as_sparse(self.matrix, "C"))
+
+    @classmethod
+    def from_hermitian(cls, matrix: Any) -> "PhaseProblem":
+        """The problem of maximising x*Hx, with one row of C per edge, so as sparse as H.
+
+        Uses 2 Re(conj(x_i) h x_j) = 2|h| - |h| |x_i - x_j h / |h||^2 on unit phasors.
+        """
+        h = _as_sparse(matrix, "H")
+        if h.shape[0] != h.shape[1] or abs(h - h.conj().T).max() > 1e-12 * abs(h).max():
+            raise InputError("H must be square and Hermitian")
+        edges = sp.triu(h + h.conj().T, 1, format="coo") / 2
+        edges.eliminate_zeros()
+        root, rows = np.sqrt(np.abs(edges.data)), np.tile(np.arange(edges.nnz), 2)
+        c = sp.csr_array(
+            (np.concatenate([root, -edges.data / root]), (rows, np.concatenate(edges.coords))),
+            shape=(edges.nnz, h.shape[0]),
+        )
+        return cls(c, offset=float(h.trace().real + 2 * np.abs(edges.data).sum()))
+
+    def __repr__(self) -> str:
+        return f"PhaseProblem({self.n} phasors, {self.matrix.shape[0]} rows)"
+
+    @property
+    def n(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def objective(self, x: ComplexArray) -> float:
+        """|Cx|^2."""
+        residual = self.matrix @ x
+        return float(np.vdot(residual, residual).real)
+
+    def multipliers(self, x: ComplexArray) -> RealArray:
+        """y = Re(conj(x) * C*Cx), the multipliers of the constraints |x_i| = 1."""
+        return (np.conj(x) * self._form.apply(x)).real
+
+    def _point(self, x: Any) -> ComplexArray:
+        """A caller's x, checked, and with its moduli cleaned of rounding."""
+        x = np.asarray(x, dtype=np.complex128)
+        if x.shape != (self.n,):
+            raise InputError(f"x must have shape ({self.n},), got {x.shape}")
+        modulus = np.abs(x)
+        if not (np.abs(modulus - 1) <= 1e-6).all():
+            raise InputError("every entry of x must have modulus 1; pass x / abs(x)")
+        return x / modulus
+
+    @cached_property
+    def _form(self) -> HermitianForm:
+        """C*C, as the linear algebra wants it."""
+        c = self.matrix
+        filled = np.diff(c.indptr) > 0
+        start = np.append(c.indptr[:-1][filled], c.nnz)
+        if self.hubs is None:
+            row = np.repeat(np.arange(len(start) - 1), np.diff(start))
+            hubs = c.indices[np.lexsort((-np.abs(c.data), row))[start[:-1]]]
+        else:
+            hubs = np.asarray(self.hubs)[filled]
+        rows = _rows(self.n, *(a.astype(np.int64).tobytes() for a in (start, c.indices, hubs)))
+        return HermitianForm(rows, c.data[rows.source], np.ones(rows.count), np.zeros(self.n))
+
+    @cached_property
+    def _floor(self) -> float:
+        if self.exact_fit is not None:
+            return self.exact_fit
+        norms = np.bincount(self.matrix.indices, np.abs(self.matrix.data) ** 2)
+        return 1e-16 * self.n * float(np.median(norms[norms > 0])) if norms.any() else 0.0
+
+
+def project(vector: ComplexArray) -> ComplexArray:
+    """The nearest unit phasors; 1 where an entry is 0."""
+    modulus = np.abs(vector)
+    return np.divide(vector, modulus, out=np.ones(modulus.shape, complex), where=modulus > 0)
+
+
+def _as_sparse(matrix: Any, name: str) -> sp.csr_array:
+    try:
+        result = sp.csr_array(matrix if sp.issparse(matrix) else np.asarray(matrix, complex))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a numeric matrix: {error}") from None
+    if result.ndim != 2 or result.shape[1] == 0:
+        raise InputError(f"{name} must be a matrix with at least one column")
+    result = result.astype(np.complex128, copy=True)
+    result.sum_duplicates()
+    largest = np.abs(result.data.view(np.float64)).max(initial=0.0)
+    if not (largest == 0 or 1e-60 < largest < 1e60):
+        raise InputError(f"{name} must be finite, with its largest entry between 1e-60 and 1e60")
+    result.data.flags.writeable = False
+    return result
+
+
+@lru_cache(maxsize=4)
+def _rows(n: int, *arrays: bytes) -> Rows:
+    """The analysis of a pattern, kept for the next problem of a sweep."""
+    start, columns, hubs = (np.frombuffer(array, dtype=np.int64) for array in arrays)
+    pattern = sp.csr_array((np.ones(len(columns)), columns, start), shape=(len(hubs), n))
+    return lay_out(pattern, hubs)

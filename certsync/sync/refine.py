@@ -1,0 +1,41 @@
+"""Local refinement of a point of (P)."""
+
+from certsync._arrays import ComplexArray
+from certsync.errors import InputError
+from certsync.sync.descent import Refinement, minimize
+from certsync.sync.newton import AngleModel, undamped_gauss_newton
+from certsync.sync.problem import PhaseProblem
+
+METHODS = ("newton", "gauss-newton", "undamped-gauss-newton", "trust-region")
+
+
+def refine(
+    problem: PhaseProblem,
+    x: ComplexArray,
+    method: str = "newton",
+    *,
+    max_iterations: int | None = None,
+    precondition: bool = True,
+) -> Refinement:
+    """Descend from the unit phasors `x` to a local minimum. Only `certify` says if it is global.
+
+    - "newton": the exact Hessian, with a line search.
+    - "gauss-newton": the Gauss-Newton matrix, with a line search.
+    - "undamped-gauss-newton": exactly `max_iterations` full steps, 20 by default, as in the paper.
+    - "trust-region": pymanopt's Riemannian trust regions; `precondition` applies to it alone.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if max_iterations is None:
+        max_iterations = 20 if method == "undamped-gauss-newton" else 200
+    if max_iterations < 0:
+        raise InputError("max_iterations must not be negative")
+    x = problem._point(x)
+    if method == "trust-region":
+        from certsync.sync.trust_region import trust_region
+
+        return trust_region(problem, x, max_iterations=max_iterations, precondition=precondition)
+    model = AngleModel(problem._form)
+    if method == "undamped-gauss-newton":
+        return undamped_gauss_newton(model, x, max_iterations)
+    return minimize(model, x, max_iterations=max_iterations, newton=method == "newton")
