@@ -1,14 +1,28 @@
 """Meter readings, in per unit and by position."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certsync._arrays import BoolArray, IntArray, RealArray, freeze_fields
+from certsync._arrays import Array, BoolArray, IntArray, RealArray, freeze_fields
 from certsync.errors import InputError
 
 VM, P, Q = 0, 1, 2
 KIND_NAMES = ("vm", "p", "q")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Origin:
+    """Where each meter stands in the table that it was read from."""
+
+    word: str  # what `place` holds: a file's "line" or a DataFrame's "index"
+    place: Array
+    bus: IntArray  # the position of the bus that the row names; -1 for flows and for totals
+    summed: Mapping[Hashable, tuple[Hashable, ...]]  # the rows of each sum, by its first row
+
+    def select(self, keep: BoolArray | IntArray) -> "Origin":
+        return replace(self, place=self.place[keep], bus=self.bus[keep])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,12 +39,15 @@ class Measurements:
     site: IntArray
     value: RealArray
     sigma: RealArray
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         freeze_fields(self, kind=np.int8, site=np.int64, value=np.float64, sigma=np.float64)
         shapes = {field.shape for field in (self.kind, self.site, self.value, self.sigma)}
         if len(shapes) != 1 or self.kind.ndim != 1:
             raise InputError("kind, site, value and sigma must be vectors of one length")
+        if self.origin is not None and len(self.origin.place) != len(self.kind):
+            raise InputError("origin must have one entry per meter")
         if not (np.isfinite(self.value).all() and np.isfinite(self.sigma).all()):
             raise InputError("meter values and sigmas must be finite")
         if (self.sigma < 0).any():
@@ -49,4 +66,7 @@ class Measurements:
 
     def select(self, keep: BoolArray | IntArray) -> "Measurements":
         """The meters that a mask or an index array picks."""
-        return Measurements(self.kind[keep], self.site[keep], self.value[keep], self.sigma[keep])
+        origin = self.origin and self.origin.select(keep)
+        return Measurements(
+            self.kind[keep], self.site[keep], self.value[keep], self.sigma[keep], origin
+        )

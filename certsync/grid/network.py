@@ -6,10 +6,25 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, freeze_fields
+from certsync._arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, freeze_fields
 from certsync.errors import InputError
 
 PQ, PV, REFERENCE = 1, 2, 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Elements:
+    """What a pandapower net calls its branches, and what it attaches to its buses."""
+
+    # Per branch; a three-winding transformer is three branches
+    table: Array  # "line", "trafo", ...
+    index: IntArray
+    # Per branch end: from ends, then to ends
+    side: Array  # "from", "hv", ...
+    side_bus: IntArray  # the bus's label; -1 at a star point
+    # Per bus
+    injects: BoolArray  # a load or a source is in service here
+    xward: BoolArray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +58,7 @@ class Network:
     node_type: IntArray  # PQ, PV or REFERENCE
     injection: ComplexArray  # scheduled generation less load, for the power flow
     stored_voltage: ComplexArray  # the file's voltages, with set points at PV and reference nodes
+    elements: Elements | None = None  # None: branches go by their row, counted from 1
 
     def __post_init__(self) -> None:
         freeze_fields(
