@@ -1,0 +1,312 @@
+"""From a pandapower net to a Network, and results back.
+
+The admittances are pandapower's own: its power-flow conversion runs on a copy of the net.
+"""
+
+import copy
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from certsync._arrays import Array, BoolArray, ComplexArray, IntArray
+from certsync.errors import CertsyncWarning, InputError
+from certsync.grid.network import Elements, Network
+from certsync.io.pandapower_json import (
+    calling_pandapower,
+    copy_with_table,
+    import_pandapower,
+    read_net,
+)
+from certsync.io.sites import Sites
+from certsync.io.states import polar
+
+__all__ = ["has_measurements", "network_from_net", "read_net", "save_results", "write_results"]
+
+MAX_INDEX = 100_000_000  # pandapower allocates look-up arrays as long as the largest index
+
+_REFUSED = {
+    "svc": "static var compensators",
+    "ssc": "static synchronous compensators",
+    "tcsc": "thyristor-controlled series capacitors",
+    **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar"), "voltage source converters"),
+}
+_INJECTORS = {
+    **dict.fromkeys(("load", "sgen", "gen", "ext_grid", "motor", "storage"), ("bus",)),
+    **dict.fromkeys(("ward", "xward", "asymmetric_load", "asymmetric_sgen"), ("bus",)),
+    "dcline": ("from_bus", "to_bus"),
+}
+# The branches that pandapower makes of each element: (from side, its bus, to side, its bus)
+_BRANCHES = {
+    "line": [("from", "from_bus", "to", "to_bus")],
+    "trafo": [("hv", "hv_bus", "lv", "lv_bus")],
+    "trafo3w": [
+        ("hv", "hv_bus", "hv-star", ""),
+        ("mv-star", "", "mv", "mv_bus"),
+        ("lv-star", "", "lv", "lv_bus"),
+    ],
+    "impedance": [("from", "from_bus", "to", "to_bus")],
+    "switch": [("from", "bus", "to", "element")],
+}
+_MODEL_OPTIONS = (
+    "trafo_model",
+    "trafo3w_losses",
+    "switch_rx_ratio",
+    "consider_line_temperature",
+    "neglect_open_switch_branches",
+    "voltage_depend_loads",
+)
+
+
+def network_from_net(net: Any, source: str | None = None) -> Network:
+    """The Network of a pandapower net, which is left as it is. Messages name `source`."""
+    import_pandapower(source)
+    with calling_pandapower("convert the pandapower net", source), np.errstate(all="ignore"):
+        _check(net, source)
+        net = copy.deepcopy(net)
+        options = net.get("user_pf_options") or {}
+        net["user_pf_options"] = {key: options[key] for key in _MODEL_OPTIONS if key in options}
+        network = _convert(copy.deepcopy(net), source)
+    if len(net.xward) or net.load.filter(regex="^const_").to_numpy().any():
+        network = _with_solved_injections(network, net, source)
+    return network
+
+
+def has_measurements(net: Any) -> bool:
+    return len(net.get("measurement", ())) > 0
+
+
+def write_results(net: Any, network: Network, voltage: ComplexArray) -> None:
+    """Fill `net.res_bus_est` in pandapower's convention: powers load-positive, shunts included.
+
+    The power of a group of fused buses stands at one of them. Dead buses get NaN.
+    """
+    if set(net.bus.index) != set(network.bus_ids.tolist()):
+        raise InputError("the network was not loaded from this net: their buses differ")
+    net["res_bus_est"] = _results(network, voltage).loc[net.bus.index]
+
+
+def save_results(
+    source: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    network: Network,
+    voltage: ComplexArray,
+) -> None:
+    """Copy the JSON file that `network` came from to `path`, with `res_bus_est` filled.
+
+    Unlike saving what `read_net` returns, this keeps the file's controllers and geodata.
+    """
+    copy_with_table(source, path, "res_bus_est", _results(network, voltage))
+
+
+def _results(network: Network, voltage: ComplexArray) -> Any:
+    import pandas as pd
+
+    nodes = network.to_nodes(voltage)
+    injection = network.site_power(nodes)[: network.n_nodes]
+    demand = (np.conj(network.shunt) * np.abs(nodes) ** 2 - injection) * network.base_mva
+    power = np.zeros(network.n_buses, dtype=np.complex128)
+    power[Sites(network).node_bus[~network.auxiliary]] = demand[~network.auxiliary]
+    values = np.column_stack([*polar(voltage, network), power.real, power.imag])
+    values[network.bus_node < 0] = np.nan
+    return pd.DataFrame(values, network.bus_ids, ["vm_pu", "va_degree", "p_mw", "q_mvar"])
+
+
+def _check(net: Any, source: str | None) -> None:
+    """Refuse what has no model here, and what pandapower would misread without a word."""
+
+    def require(good: Any, name: str, cause: str) -> None:
+        if not (good := np.asarray(good, dtype=bool)).all():
+            raise InputError(f"{name} {net[name].index[~good][0]} {cause}", source)
+
+    if not len(net.bus):
+        raise InputError("the net has no buses", source)
+    if not 0 < net.sn_mva < np.inf:
+        raise InputError(f"net.sn_mva must be positive, not {net.sn_mva}", source)
+    for name, devices in _REFUSED.items():
+        if name in net:
+            require(~net[name].in_service, name, f"is in service, and {devices} are not supported")
+    ends = {name: [c for row in rows for c in row[1::2] if c] for name, rows in _BRANCHES.items()}
+    for name, columns in {"bus": [], "shunt": ["bus"], **_INJECTORS, **ends}.items():
+        table = net[name]
+        if not len(table):
+            continue
+        if table.index.dtype.kind not in "iu":
+            raise InputError(f"the index of net.{name} must hold whole numbers", source)
+        require(~table.index.duplicated(), name, "appears twice")
+        require(table.index >= 0, name, "has a negative index")
+        require(table.index < MAX_INDEX, name, f"has an index above the limit of {MAX_INDEX:,}")
+        flag = "closed" if name == "switch" else "in_service"
+        require(table[flag].isin([True, False]), name, f"has neither True nor False for {flag}")
+        for column in set(columns) - {"element"}:
+            require(table[column].isin(net.bus.index), name, "is at a bus that the net lacks")
+    require(net.bus.vn_kv.gt(0) | ~net.bus.in_service.astype(bool), "bus", "has no positive vn_kv")
+    switch, tables = net.switch, {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+    require(switch.et.isin(tables), "switch", "has an unknown element type (et)")
+    for et, name in tables.items():
+        known = switch.et.ne(et) | switch.element.isin(net[name].index)
+        require(known, "switch", f"is at a {name} that the net lacks")
+    if "tap_dependent_impedance" in net.trafo:
+        old = net.trafo.tap_dependent_impedance.eq(True)
+        require(~old, "trafo", "uses tap_dependent_impedance: convert it to tap_dependency_table")
+
+
+def _convert(net: Any, source: str | None) -> Network:
+    """Build the Network from pandapower's internal case; this changes `net`."""
+    from pandapower.pypower.idx_brch import F_BUS, T_BUS
+    from pandapower.pypower.idx_bus import BS, BUS_TYPE, GS
+    from pandapower.pypower.makeSbus import makeSbus
+
+    injects = {name: _buses_with(net, name) for name in _INJECTORS}
+    case = _internal_case(net)
+    bus, lookups, base = case["bus"], net._pd2ppc_lookups, float(net.sn_mva)
+
+    # An xward's voltage source is no node here: what it feeds in is part of its bus's injection.
+    kept = np.ones(len(bus), dtype=bool)
+    inner = lookups["bus"][lookups["aux"].get("xward", np.zeros(0, dtype=np.int64))]
+    kept[inner[inner < len(bus)]] = False
+    node = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)  # the last is for dead buses
+
+    rows, table, index, side, side_bus = _branch_labels(net)
+    live = case["internal"]["branch_is"]
+    branch = case["branch"][(np.cumsum(live) - 1)[rows[live[rows]]]]
+    live = live[rows]
+    ends = np.full((2, len(rows)), -1)
+    ends[:, live] = node[branch[:, [F_BUS, T_BUS]].real.astype(np.int64)].T
+    y = np.zeros((4, len(rows)), dtype=np.complex128)
+    y[:, live] = _admittances(branch)
+    if not (finite := np.isfinite(y).all(axis=0)).all():
+        element = f"{table[~finite][0]} {index[~finite][0]}"
+        raise InputError(f"{element} has zero impedance, or a parameter that is no number", source)
+    shunt = (bus[:, GS] + 1j * bus[:, BS]) / base
+    if not np.isfinite(shunt).all():
+        raise InputError("a shunt or a ward has a parameter that is no number", source)
+
+    ids = net.bus.index.to_numpy()
+    any_injector = np.any(list(injects.values()), axis=0)
+    return Network(
+        name=str(net.name or "") or os.path.splitext(os.path.basename(source or "pandapower"))[0],
+        base_mva=base,
+        bus_ids=ids,
+        bus_node=node[np.minimum(lookups["bus"][ids], len(bus))],
+        base_kv=np.nan_to_num(net.bus.vn_kv.to_numpy(dtype=float)),
+        from_node=ends[0],
+        to_node=ends[1],
+        y_tt=y[0],
+        y_ff=y[1],
+        y_ft=y[2],
+        y_tf=y[3],
+        shunt=shunt[kept],
+        node_type=bus[kept, BUS_TYPE],
+        injection=makeSbus(base, bus, case["gen"])[kept],
+        stored_voltage=_start(case)[kept],
+        elements=Elements(table, index, side, side_bus, any_injector, injects["xward"]),
+    )
+
+
+def _internal_case(net: Any) -> dict[str, Any]:
+    """What `runpp` hands to its solver: only the buses and branches that are supplied."""
+    from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
+    from pandapower.pd2ppc import _pd2ppc
+
+    _init_runpp_options(
+        net,
+        algorithm="nr",
+        calculate_voltage_angles=True,
+        init="flat",
+        max_iteration="auto",
+        tolerance_mva=1e-8,
+        trafo_model="t",
+        trafo_loading="current",
+        enforce_p_lims=False,
+        enforce_q_lims=False,
+        check_connectivity=True,
+        voltage_depend_loads=False,
+        passed_parameters={"voltage_depend_loads": False},
+        numba=False,
+        lightsim2grid=False,
+    )
+    _add_auxiliary_elements(net)
+    names = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
+    net._pd2ppc_lookups = {name: np.zeros(0, dtype=np.int64) for name in names}
+    return _pd2ppc(net)[1]
+
+
+def _buses_with(net: Any, name: str) -> BoolArray:
+    table = net[name][net[name].in_service.astype(bool)]
+    return net.bus.index.isin(table[list(_INJECTORS[name])].to_numpy().ravel())
+
+
+def _branch_labels(net: Any) -> tuple[IntArray, Array, IntArray, Array, IntArray]:
+    """Per branch, its row in pandapower's case, its table and index; per end, side and bus."""
+    rows: list[int] = []
+    tables, indices = [], []
+    sides: tuple[list[str], list[str]] = ([], [])
+    buses: tuple[list[int], list[int]] = ([], [])
+    for name, (start, stop) in net._pd2ppc_lookups["branch"].items():
+        if name == "xward":
+            continue
+        table = net.switch[net._impedance_bb_switches] if name == "switch" else net[name]
+        rows += range(start, int(stop))
+        for winding in _BRANCHES[name]:
+            tables += [name] * len(table)
+            indices += table.index.tolist()
+            for end, (side, column) in enumerate((winding[:2], winding[2:])):
+                sides[end].extend([side] * len(table))
+                buses[end].extend(table[column].tolist() if column else [-1] * len(table))
+    return (
+        np.array(rows, dtype=np.int64),
+        np.array(tables, dtype=str),
+        np.array(indices, dtype=np.int64),
+        np.array(sides[0] + sides[1], dtype=str),
+        np.array(buses[0] + buses[1], dtype=np.int64),
+    )
+
+
+def _admittances(branch: Array) -> ComplexArray:
+    """y_tt, y_ff, y_ft and y_tf; NaN for a branch on which pandapower's formulas would fail."""
+    from pandapower.pypower.idx_brch import BR_B, BR_G, BR_R, BR_X, SHIFT, TAP
+    from pandapower.pypower.makeYbus import branch_vectors
+
+    good = np.isfinite(branch[:, [BR_R, BR_X, BR_G, BR_B, TAP, SHIFT]]).all(axis=1)
+    good &= branch[:, [BR_R, BR_X]].any(axis=1)
+    y = np.full((4, len(branch)), np.nan, dtype=np.complex128)
+    y[:, good] = branch_vectors(branch[good], int(good.sum()))
+    return y
+
+
+def _start(case: dict[str, Any]) -> ComplexArray:
+    """Set points, and the angles of a DC power flow, which carry the transformers' shifts."""
+    from pandapower.pf.run_dc_pf import _run_dc_pf
+    from pandapower.pypower.idx_brch import BR_R, BR_X
+    from pandapower.pypower.idx_bus import BUS_TYPE, PQ, VA, VM
+
+    bus, branch = np.nan_to_num(case["bus"]), case["branch"].copy()
+    held, given = bus[:, BUS_TYPE] != PQ, bus[:, VA].copy()
+    magnitude = np.where(held, bus[:, VM], bus[held, VM].mean())
+    angle = given
+    if len(branch):
+        branch[:, BR_X] = np.where(branch[:, BR_X] == 0, branch[:, BR_R], branch[:, BR_X])
+        flow = _run_dc_pf({**case, "bus": bus, "branch": branch, "gen": np.nan_to_num(case["gen"])})
+        angle = flow["bus"][:, VA] if np.isfinite(flow["bus"][:, VA]).all() else given
+    return magnitude * np.exp(1j * np.deg2rad(angle))
+
+
+def _with_solved_injections(network: Network, net: Any, source: str | None) -> Network:
+    """Injections that depend on the voltage take their value in pandapower's power flow."""
+    try:
+        with calling_pandapower("solve pandapower's power flow", source):
+            import_pandapower().runpp(net, numba=False, lightsim2grid=False, max_iteration=30)
+            solved = net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree))
+            nodes = network.to_nodes(solved.loc[network.bus_ids].to_numpy())
+    except InputError as error:
+        note = (
+            f"{error}. Estimates are not affected, but power_flow will take loads as constant "
+            "and leave out the voltage sources of xwards"
+        )
+        warnings.warn(note, CertsyncWarning, stacklevel=4)
+        return network
+    injection = np.where(network.auxiliary, 0, network.site_power(nodes)[: network.n_nodes])
+    return replace(network, injection=injection, stored_voltage=nodes)

@@ -1,0 +1,119 @@
+"""State tables: `bus,vm_pu,va_degree`."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from certsync._arrays import ComplexArray, RealArray
+from certsync.errors import InputError
+from certsync.grid.network import Network
+from certsync.io.header import INDEX, Layout
+from certsync.io.sites import Sites
+from certsync.io.table_output import as_rows, shortened, write_table
+from certsync.io.tables import read_table
+
+_LAYOUT = Layout(("vm_pu", "va_degree"), ("bus", INDEX), ("vm_pu", "va_degree"))
+
+
+def read_state(source: Any, network: Network, *, sheet: str | None = None) -> ComplexArray:
+    """Read the complex voltage of every bus, in the network's order, from a file or a DataFrame.
+
+    Without a `bus` column, a DataFrame's index names the buses, as in pandapower's `res_bus`.
+    A bus out of service may be left out or empty; its voltage is 0.
+    """
+    table, sites, ids = read_table(source, [_LAYOUT], sheet), Sites(network), network.bus_ids
+    column = "bus" if "bus" in table.columns else INDEX
+    if column not in table.columns:
+        raise InputError("the header has no column 'bus'", table.source)
+    bus = np.array(table.map(lambda cell: sites.bus(cell, column), column), dtype=np.int64)
+    _, first, group = np.unique(bus, return_index=True, return_inverse=True)
+    table.require(
+        first[group] == np.arange(len(bus)),
+        lambda row: f"bus {ids[bus[row]]} is also at {table.place(first[group[row]])}",
+    )
+    live = network.bus_node[bus] >= 0
+    table, bus = table.select(live), bus[live]
+    magnitude, angle = table.decimals()
+    table.require(~np.isnan(magnitude), lambda _: "the row gives no vm_pu")
+    table.require(~np.isnan(angle), lambda _: "the row gives no va_degree")
+    table.require(magnitude > 0, lambda row: f"{table.quote('vm_pu', row)} is not positive")
+    table.require(magnitude < 1e30, lambda row: f"{table.quote('vm_pu', row)} is too large")
+
+    missing = network.bus_node >= 0
+    missing[bus] = False
+    if count := int(missing.sum()):
+        labels = ", ".join(map(str, ids[missing][:8])) + f" and {count - 8} more" * (count > 8)
+        raise InputError(f"the table has no voltage for bus {labels}", table.source)
+
+    value = magnitude * np.exp(1j * np.deg2rad(angle))
+    _, first, group = np.unique(network.bus_node[bus], return_index=True, return_inverse=True)
+    leader = first[group]
+    table.require(
+        np.abs(value - value[leader]) <= 1e-9,
+        lambda row: (
+            f"closed switches join bus {ids[bus[row]]} to bus {ids[bus[leader[row]]]} "
+            f"({table.place(leader[row])}), but their voltages differ"
+        ),
+    )
+    voltage = np.zeros(network.n_buses, dtype=np.complex128)
+    voltage[bus] = value[leader]
+    return voltage
+
+
+def write_state(
+    path: str | os.PathLike[str],
+    voltage: ComplexArray,
+    network: Network,
+    extra_columns: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a state table (.csv, .tsv or .xlsx). `extra_columns` have one entry per bus.
+
+    Each island is turned so that its reference bus has the angle that the case gives it.
+    """
+    write_table(path, _columns(voltage, network, extra_columns))
+
+
+def state_rows(
+    voltage: ComplexArray, network: Network, extra_columns: Mapping[str, Any] | None = None
+) -> list[dict[str, Any]]:
+    """The rows that `write_state` writes, fit for JSON: None stands for what is not finite."""
+    return as_rows(_columns(voltage, network, extra_columns))
+
+
+def polar(voltage: ComplexArray, network: Network) -> tuple[RealArray, RealArray]:
+    """Magnitude and angle in degrees per bus, with each reference bus exactly at its angle."""
+    nodes = network.to_nodes(voltage)
+    reference = network.reference_nodes[network.islands]
+    given = np.round(np.angle(network.stored_voltage[reference], deg=True), 11)
+    angle = given + (np.angle(nodes, deg=True) - np.angle(nodes[reference], deg=True))
+    angle -= 360 * np.round(angle / 360)
+    size = np.abs(nodes)
+    size = shortened(size, lambda short: np.abs(short - size) <= 2 * np.spacing(size))
+    return network.to_buses(size), network.to_buses(angle) + 0.0
+
+
+def _columns(
+    voltage: ComplexArray, network: Network, extra_columns: Mapping[str, Any] | None
+) -> dict[str, list[Any]]:
+    magnitude, angle = polar(voltage, network)
+    columns: dict[str, list[Any]] = {
+        "bus": network.bus_ids.tolist(),
+        "vm_pu": magnitude.tolist(),
+        "va_degree": angle.tolist(),
+    }
+    for name, values in ({} if extra_columns is None else extra_columns).items():
+        array = np.asarray(values, dtype=object)
+        if name in columns or array.shape != (network.n_buses,):
+            raise InputError(f"the extra column {name!r} needs a new name and one entry per bus")
+        columns[name] = [_plain(cell) for cell in array.tolist()]
+    return columns
+
+
+def _plain(cell: Any) -> Any:
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    if isinstance(cell, float):
+        return cell if math.isfinite(cell) else None
+    return cell if cell is None or isinstance(cell, int | str) else str(cell)
