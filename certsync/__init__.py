@@ -27,6 +27,7 @@ _HOMES = {
     "estimation.reduction": "angle_problem",
     "estimation.estimate": "Estimate estimate",
     "estimation.judge": "certify_state",
+    "estimation.residuals": "normalized_residuals standard_errors",
     "estimation.observability": "observability",
     "estimation.theory": "guarantees",
     "study.comparison": "compare",

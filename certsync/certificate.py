@@ -135,6 +135,11 @@ def transfer(certificate: Certificate, objective: float, tolerance: float) -> Ce
     return replace(verdict, vm_range=certificate.vm_range)
 
 
+def refuse(certificate: Certificate) -> Certificate:
+    """Withdraw a verdict from a point that its bound does not apply to. The bound stands."""
+    return replace(certificate, status=Status.NOT_CERTIFIED, unique=False, proved=False)
+
+
 def lowest_mode(
     form: HermitianForm, guess: ComplexArray | None = None, shift: float = 0.0
 ) -> tuple[float, ComplexArray, float]:

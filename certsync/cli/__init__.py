@@ -1,1 +1,28 @@
 """The `certsync` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from certsync.errors import CertsyncError, CertsyncWarning, UnobservableError
+
+BAD_INPUT, UNOBSERVABLE = 2, 3
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command, and leave with its exit status."""
+    from certsync.cli.commands import app, join_methods
+    from certsync.cli.console import note
+
+    def show_warning(message: Warning | str, *_: Any) -> None:
+        note(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CertsyncWarning)
+        warnings.showwarning = show_warning  # type: ignore[assignment]
+        try:
+            app(join_methods(sys.argv[1:] if arguments is None else arguments), "certsync")
+        except CertsyncError as error:
+            note(f"error: {error}")
+            sys.exit(UNOBSERVABLE if isinstance(error, UnobservableError) else BAD_INPUT)

@@ -20,7 +20,7 @@ class PhaseProblem:
     `hubs` names, for each row, the variable against whose phase Gauss-Newton measures that
     residual; by default the row's largest entry. `free_phases` is the number of phases that are
     arbitrary by nature, one per island of a grid. `exact_fit` is the objective below which a fit
-    counts as exact; by default that of a phase error of 1e-8 on a column of median norm, n times.
+    counts as exact; by default that of every residual at 1e-8 of the weakest row or column of C.
     For a problem made by `from_hermitian`, x*Hx = `offset` - |Cx|^2.
     """
 
@@ -96,8 +96,9 @@ class PhaseProblem:
     def _floor(self) -> float:
         if self.exact_fit is not None:
             return self.exact_fit
-        norms = np.bincount(self.matrix.indices, np.abs(self.matrix.data) ** 2)
-        return 1e-16 * self.n * float(np.median(norms[norms > 0])) if norms.any() else 0.0
+        rows, squares = self._form.rows, np.abs(self._form.data) ** 2
+        norms = np.append(np.bincount(rows.row, squares), np.bincount(rows.column, squares))
+        return 1e-16 * rows.count * float(norms[norms > 0].min()) if norms.any() else 0.0
 
 
 def project(vector: ComplexArray) -> ComplexArray:

@@ -1,0 +1,3 @@
+from certsync.cli import main
+
+main()

@@ -1,0 +1,210 @@
+"""Summaries and JSON for the commands that deal in states."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from certsync.certificate import Certificate, Status
+from certsync.cli.console import note, say, say_fields, say_json, say_table
+from certsync.cli.inputs import Inputs
+from certsync.errors import SolverError
+from certsync.estimation.estimate import Estimate
+from certsync.estimation.fit import ChiSquare
+from certsync.io.meters import describe_meter, meter_rows
+from certsync.io.states import state_rows
+from certsync.sync.metrics import angle_rmse
+
+if TYPE_CHECKING:
+    from certsync.estimation.judge import Judgement
+
+_MOST_BUSES_SHOWN = 15
+
+Fields = list[tuple[str, str]]
+
+
+def report_estimate(
+    inputs: Inputs, result: Estimate, extra: dict[str, Any] | None, *, as_json: bool, searched: bool
+) -> None:
+    network, meters = inputs.network, inputs.measurements
+    error = _error(inputs, result)
+    if as_json:
+        say_json(
+            _verdict_json(inputs, result)
+            | {
+                "start": result.start,
+                "converged": result.converged,
+                "iterations": result.iterations,
+                "seconds": result.seconds,
+                "error": error,
+                "removed": meter_rows(meters, network, result.removed),
+                "buses": state_rows(result.voltage, network, extra),
+            }
+        )
+        return
+
+    fields = _verdict_fields(inputs, result, "" if searched else "; try --remove-bad-data")
+    steps = f"{result.iterations} Newton step{'s' * (result.iterations != 1)}"
+    fields.append(("solver", f"{result.start} start, {steps}, {sum(result.seconds.values()):.2g} s"))
+    if error:
+        angles = f"angles {error['va_rmse_degree']:.3g} degrees"
+        fields.append(("RMS error", f"{angles}, magnitudes {error['vm_rmse_pu']:.2g} per unit"))
+    removed = [describe_meter(network, meters.kind[i], meters.site[i]) for i in result.removed]
+    fields += [("removed", meter) for meter in removed or ["no meter"] * searched]
+    say_fields(fields)
+    if network.n_buses <= _MOST_BUSES_SHOWN:
+        rows = state_rows(result.voltage, network, extra)
+        say()
+        say_table(list(rows[0]), ([_cell(cell) for cell in row.values()] for row in rows), 0)
+
+
+def report_judgement(inputs: Inputs, result: "Judgement", *, as_json: bool) -> None:
+    best = result.best_certificate
+    if as_json:
+        found = {
+            "status": best.status.value,
+            "objective": best.objective,
+            "vm_distance_pu": result.vm_distance,
+            "va_distance_degree": result.va_distance_degree,
+        }
+        rows = state_rows(result.voltage, inputs.network)
+        rest = {"better_exists": result.better_exists, "best": found, "removed": [], "buses": rows}
+        say_json(_verdict_json(inputs, result) | rest)
+        return
+    fields = _verdict_fields(inputs, result, "")
+    fields += [
+        ("better state", "yes" if result.better_exists else "none found, beyond the tolerance"),
+        ("best found", f"objective {best.objective:.8g}, {best.status.replace('_', ' ')}"),
+        (
+            "distance",
+            f"up to {result.va_distance_degree:.3g} degrees and {result.vm_distance:.2g} per unit "
+            "at a bus",
+        ),
+    ]
+    say_fields(fields)
+
+
+def report_simulation(inputs: Inputs, out: str, truth: str | None, *, as_json: bool) -> None:
+    count = len(inputs.measurements)
+    if as_json:
+        say_json(source_json(inputs) | {"meters": count, "out": out, "truth": truth})
+        return
+    say(f"Wrote {count} meters of {inputs.network.name} to {out} ({inputs.simulation}).")
+    if truth:
+        say(f"Wrote the true state to {truth}.")
+
+
+def error_columns(inputs: Inputs, result: Estimate) -> dict[str, Any] | None:
+    """Standard errors as columns of the state table. Failing here must not lose the state."""
+    from certsync.estimation.residuals import standard_errors
+
+    kept = inputs.measurements.select(np.delete(np.arange(len(inputs.measurements)), result.removed))
+    fixed = result.magnitudes == "fixed"
+    try:
+        vm, va = standard_errors(
+            inputs.network, kept, result.voltage, magnitudes="fixed" if fixed else "auto"
+        )
+    except SolverError as error:
+        note(f"warning: no standard errors: {error}")
+        return None
+    return {"vm_std_pu": vm, "va_std_degree": np.degrees(va)}
+
+
+def source_json(inputs: Inputs) -> dict[str, Any]:
+    simulation = inputs.simulation and asdict(inputs.simulation)
+    return {"case": inputs.network.name, "simulated": simulation}
+
+
+def say_source(inputs: Inputs) -> None:
+    network, kind = inputs.network, "simulated meters" if inputs.simulation else "meters"
+    say(f"{network.name}: {network.n_buses} buses, {len(inputs.measurements)} {kind}")
+
+
+def _verdict_json(inputs: Inputs, result: "Estimate | Judgement") -> dict[str, Any]:
+    for warning in result.warnings:
+        note(f"warning: {warning}")
+    certificate = result.certificate
+    return source_json(inputs) | {
+        "status": certificate.status.value,
+        "objective": certificate.objective,
+        "lower_bound": certificate.lower_bound,
+        "gap": certificate.gap,
+        "tolerance": certificate.tolerance,
+        "proved": certificate.proved,
+        "unique": certificate.unique,
+        "vm_range": certificate.vm_range,
+        "magnitudes": result.magnitudes,
+        "chi_square": asdict(result.chi_square),
+        "warnings": result.warnings,
+    }
+
+
+def _verdict_fields(inputs: Inputs, result: "Estimate | Judgement", advice: str) -> Fields:
+    """Print the warnings and the verdict, and return the figures behind it."""
+    for warning in result.warnings:
+        note(f"warning: {warning}")
+    certificate = result.certificate
+    say_source(inputs)
+    say(_headline(certificate, result.magnitudes), "green" if certificate.certified else "yellow")
+    rigour = ", proved in exact arithmetic" if certificate.proved else ""
+    fields = [
+        ("objective", f"{certificate.objective:.8g}"),
+        ("lower bound", f"{certificate.lower_bound:.8g}{rigour}"),
+        ("gap", f"{certificate.gap:.2g} (tolerance {certificate.tolerance:.2g})"),
+        ("covers", _scope(certificate, result.magnitudes)),
+    ]
+    if certificate.certified:
+        shown = "only one, up to a common phase" if certificate.unique else "there may be several"
+        fields.append(("optima", shown))
+    return [*fields, ("chi-square", _fit(result.chi_square, advice))]
+
+
+def _headline(certificate: Certificate, magnitudes: str) -> str:
+    if certificate.status is Status.INCONCLUSIVE:
+        return (
+            "Inconclusive: rounding is too coarse to tell whether this state is optimal.\n"
+            "Very short branches or widely spread sigmas are the usual cause."
+        )
+    if certificate.status is Status.NOT_CERTIFIED:
+        return "Not certified: this state is not shown to be the best fit to the meters."
+    rivals = "no state"
+    if magnitudes == "fixed":
+        rivals = "with magnitudes held at their readings, no set of angles"
+    elif certificate.vm_range:
+        rivals = "no state with magnitudes from {:g} to {:g} per unit".format(*certificate.vm_range)
+    return f"Globally optimal, certified: {rivals} fits the meters better by more than the gap."
+
+
+def _scope(certificate: Certificate, magnitudes: str) -> str:
+    if certificate.vm_range:
+        return "states with every magnitude from {:g} to {:g} per unit".format(*certificate.vm_range)
+    return "all angles, at the fixed magnitudes" if magnitudes == "fixed" else "all states"
+
+
+def _fit(test: ChiSquare, advice: str) -> str:
+    if test.threshold is None:
+        return "no test: no meter is redundant"
+    figures = f"{test.degrees_of_freedom} degrees of freedom, limit {test.threshold:.6g}"
+    if test.passed:
+        return f"passed ({figures})"
+    return f"FAILED ({figures}): the meters disagree by more than their sigmas{advice}"
+
+
+def _error(inputs: Inputs, result: Estimate) -> dict[str, float] | None:
+    """RMS errors against the truth, each island at its best common phase."""
+    if inputs.truth is None:
+        return None
+    network = inputs.network
+    live = network.bus_node >= 0
+    voltage, truth = result.voltage[live], inputs.truth[live]
+    island = network.islands[network.bus_node[live]]
+    groups = np.split(np.argsort(island), np.flatnonzero(np.diff(np.sort(island))) + 1)
+    squares = sum(len(group) * angle_rmse(voltage[group], truth[group]) ** 2 for group in groups)
+    return {
+        "va_rmse_degree": float(np.degrees(np.sqrt(squares / len(truth)))),
+        "vm_rmse_pu": float(np.sqrt(np.mean((np.abs(voltage) - np.abs(truth)) ** 2))),
+    }
+
+
+def _cell(cell: Any) -> str:
+    return "" if cell is None else f"{cell:.6f}" if isinstance(cell, float) else str(cell)

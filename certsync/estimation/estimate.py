@@ -1,0 +1,123 @@
+"""State estimation, end to end."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from certsync._arrays import ComplexArray
+from certsync.certificate import Certificate
+from certsync.errors import InputError
+from certsync.estimation.fit import ChiSquare, chi_square, explain_fit
+from certsync.estimation.observability import require_observable
+from certsync.estimation.problem import Magnitudes, WlsProblem, pose
+from certsync.estimation.search import Found, search, timed
+from certsync.grid.measurements import Measurements
+from certsync.grid.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The best state found, and what is known about it.
+
+    The certificate says whether `voltage` is the best fit to the meters. The chi-square test says
+    whether that fit is plausible: an optimal fit to wrong data is still wrong.
+    """
+
+    voltage: ComplexArray  # per bus, in the file's order
+    objective: float
+    certificate: Certificate
+    chi_square: ChiSquare
+    magnitudes: str  # "fixed" if every magnitude was held at its reading, else "free"
+    start: str  # what led to this state: "given", "spectral", "flat" or "random"
+    converged: bool
+    history: tuple[float, ...]  # the objective along the way from that start
+    iterations: int  # Newton steps, over every start tried
+    seconds: dict[str, float]  # by stage: setup, start, refinement, certificate, diagnostics
+    removed: tuple[int, ...]  # indices of the meters taken out as bad, in the order taken
+    warnings: tuple[str, ...]
+
+
+def estimate(
+    network: Network,
+    measurements: Measurements,
+    *,
+    magnitudes: Magnitudes = "auto",
+    prove: bool = False,
+    remove_bad_data: bool = False,
+    bad_data_threshold: float | None = None,
+    start: ComplexArray | None = None,
+    tolerance: float | None = None,
+) -> Estimate:
+    """Minimise the sum of (residual / sigma)^2 over bus voltages, and certify the minimum.
+
+    A meter of sigma 0 is a constraint. With `magnitudes="fixed"` every magnitude is held at its
+    reading whatever its sigma. `prove` makes the lower bound rigorous against rounding.
+    `remove_bad_data` drops meters one by one while a normalized residual exceeds the threshold.
+    `start` gives bus voltages to try before our own starts, such as the last snapshot's.
+    `tolerance` replaces the default largest gap that counts as certified.
+
+    Raises UnobservableError if the meters do not determine the state.
+    """
+    if bad_data_threshold is not None and not bad_data_threshold > 0:
+        raise InputError(f"the bad-data threshold must be positive, got {bad_data_threshold}")
+    seconds: dict[str, float] = {}
+    solve = partial(solve_snapshot, network, magnitudes, seconds, prove=prove, tolerance=tolerance)
+    problem, found = solve(measurements, None if start is None else node_state(network, start))
+    iterations, removed = found.iterations, []
+
+    kept = np.arange(len(measurements))
+    while remove_bad_data and found.solution.feasible:
+        from certsync.estimation.bad_data import worst_meter
+
+        with timed(seconds, "diagnostics"):
+            worst = worst_meter(problem, found.solution, len(kept), bad_data_threshold)
+        if worst is None:
+            break
+        removed.append(int(kept[worst[0]]))
+        kept = np.delete(kept, worst[0])
+        problem, found = solve(measurements.select(kept), found.solution.voltage)
+        iterations += found.iterations
+
+    solution = found.solution
+    with timed(seconds, "diagnostics"):
+        test = chi_square(solution.objective, problem.degrees_of_freedom)
+        warnings = explain_fit(problem, solution, test)
+    return Estimate(
+        voltage=network.to_buses(network.align(solution.voltage)),
+        objective=found.certificate.objective,
+        certificate=found.certificate,
+        chi_square=test,
+        magnitudes="fixed" if problem.layout.held.all() else "free",
+        start=found.start,
+        converged=solution.converged,
+        history=solution.history,
+        iterations=iterations,
+        seconds=seconds,
+        removed=tuple(removed),
+        warnings=warnings,
+    )
+
+
+def solve_snapshot(
+    network: Network,
+    magnitudes: str,
+    seconds: dict[str, float],
+    measurements: Measurements,
+    given: ComplexArray | None,
+    *,
+    prove: bool,
+    tolerance: float | None,
+) -> tuple[WlsProblem, Found]:
+    with timed(seconds, "setup"):
+        problem = pose(network, measurements, magnitudes)
+        require_observable(problem)
+    return problem, search(problem, seconds, given=given, prove=prove, tolerance=tolerance)
+
+
+def node_state(network: Network, voltage: ComplexArray) -> ComplexArray:
+    """A caller's bus voltages as node voltages that a descent can start from."""
+    nodes = network.to_nodes(voltage)
+    if wrong := network.buses_at(~((np.abs(nodes) > 1e-12) & (np.abs(nodes) < 1e12))):
+        raise InputError(f"bus {wrong[0]} is in service, but its voltage is zero or enormous")
+    return nodes

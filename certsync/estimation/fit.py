@@ -1,0 +1,75 @@
+"""Whether the best fit is a plausible one, and likely causes when it is not."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from certsync.estimation.local import Solution, descend
+from certsync.estimation.problem import WlsProblem
+from certsync.estimation.reduction import phase_form
+from certsync.estimation.starts import nominal_magnitudes, starts
+
+_SIGNIFICANCE = 0.01
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """The test of the objective against Gaussian noise of the stated sigmas, at the 1% level.
+
+    With no degrees of freedom nothing can be tested: `p_value` and `threshold` are then None.
+    """
+
+    degrees_of_freedom: int
+    threshold: float | None
+    p_value: float | None
+    passed: bool
+
+
+def chi_square(objective: float, freedom: int) -> ChiSquare:
+    if not freedom:
+        return ChiSquare(0, None, None, True)
+    threshold = float(chdtri(freedom, _SIGNIFICANCE))
+    return ChiSquare(freedom, threshold, float(chdtrc(freedom, objective)), objective <= threshold)
+
+
+def explain_fit(problem: WlsProblem, solution: Solution, test: ChiSquare) -> tuple[str, ...]:
+    """Warnings for the user, in plain words."""
+    if not solution.feasible:
+        return (
+            "No state was found that meets every exact power (sigma 0). They may contradict "
+            "each other or the exact magnitudes: give the less certain ones a sigma.",
+        )
+    warnings = []
+    if not solution.converged:
+        warnings.append("Newton's method stopped before it converged.")
+    if test.threshold is None or solution.objective <= 2 * test.threshold:
+        return tuple(warnings)
+
+    layout = problem.layout
+    noisy = layout.slot[problem.meter_weight > 0] - problem.n_powers
+    if layout.held.all() and (noisy >= 0).any():
+        warnings.append(
+            f"The objective, {solution.objective:.6g}, is far above its expected size of "
+            f"{test.degrees_of_freedom}. Magnitudes fixed at noisy readings can put the angles "
+            "degrees from the truth: let the magnitudes be free."
+        )
+    flipped = _objective_with_loads_positive(problem)
+    if flipped < 0.1 * solution.objective:
+        warnings.append(
+            f"With the sign of the bus injections flipped, the objective falls to {flipped:.6g}. "
+            "They look load-positive, but are read as generation-positive."
+        )
+    return tuple(warnings)
+
+
+def _objective_with_loads_positive(problem: WlsProblem) -> float:
+    sign = np.ones(len(problem.target))
+    sign[: problem.n_powers][np.repeat(problem.layout.sites < problem.network.n_nodes, 2)] = -1
+    if not problem.target[sign < 0].any():
+        return np.inf
+    values = problem.meter_value * sign[problem.layout.slot]
+    flipped = replace(problem, target=problem.target * sign, meter_value=values)
+    phases = phase_form(flipped, nominal_magnitudes(flipped))
+    solution = descend(flipped, next(starts(flipped, phases))[1], phases, max_iterations=10)
+    return solution.objective if solution.feasible else np.inf

@@ -1,0 +1,134 @@
+"""The numbered lines of docs/full-certificate.md, and the derivatives, on random grids."""
+
+import numpy as np
+import pytest
+
+import certsync as cs
+from certsync.estimation.local import descend, evaluate
+from certsync.estimation.model import full_model
+from certsync.estimation.problem import pose
+from certsync.estimation.ranges import magnitude_box
+from certsync.estimation.slack import expand, full_slack
+from certsync.linalg.augmented import blocks_to_sparse
+from certsync.sync.descent import minimize
+from experiments import soundness
+from tests.support import random_phasors, simulated
+
+
+def instance(seed):
+    """A random problem without exact powers, so that random states are feasible."""
+    rng = np.random.default_rng(seed)
+    network, m, truth = soundness.random_problem(rng)
+    sigma = np.where((m.kind > 0) & (m.sigma == 0), 0.01, m.sigma)
+    meters = cs.Measurements(m.kind, m.site, m.value, sigma)
+    problem, n = pose(network, meters), network.n_nodes
+
+    def state(spread=1.0):
+        step = spread * (rng.uniform(-0.5, 0.5, n) + 1j * rng.uniform(-3, 3, n))
+        return problem.hold(truth * np.exp(step))
+
+    return problem, state, lambda v: soundness.objective(network, meters, v)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_1_the_expansion_is_exact_about_any_state(seed):
+    problem, state, objective = instance(seed)
+    v0, v, split = state(), state(), problem.n_powers
+    expansion = expand(problem, evaluate(problem, v0))
+    # With a floor of 0, Q vanishes and the slack is S alone.
+    slack = full_slack(expansion, np.zeros(len(v)), np.full(len(v), np.inf))
+    weight = problem.weight * np.append(np.ones(split), problem.magnitude / np.abs(v0))
+    squares = weight @ (problem.predict(v) - problem.predict(v0)) ** 2
+    quadratic = np.vdot(v, slack.form.apply(v)).real
+    assert slack.offset + quadratic + squares == pytest.approx(objective(v), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_2_a_change_of_power_is_linear_in_v_and_xi(seed):
+    problem, state, _ = instance(seed)
+    v0, v, rows = state(), state(), problem.layout.rows
+    expansion, u, u0 = expand(problem, evaluate(problem, v0)), np.abs(v), np.abs(v0)
+    xi = v / u * (u - u0) * (1 + u0 / u)
+    change = (problem.network.site_power(v) - problem.network.site_power(v0))[problem.layout.sites]
+    linear = rows.to_sparse(expansion.data) @ v + expansion.g * xi[rows.hub_column]
+    np.testing.assert_allclose(np.abs(change), u[rows.hub_column] * np.abs(linear), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_3_the_quadratic_lies_below_the_objective_and_touches_it(seed):
+    problem, state, objective = instance(seed)
+    v0 = state(0.02)
+    expansion = expand(problem, evaluate(problem, v0))
+    for v in [v0] + [state(spread) for spread in np.geomspace(1e-3, 1, 20)]:
+        slack = full_slack(expansion, np.abs(v), np.abs(v))  # the tightest floor that holds v
+        model = slack.offset + np.vdot(v, slack.form.apply(v)).real
+        assert model <= objective(v) * (1 + 1e-9)
+        assert v is not v0 or model == pytest.approx(objective(v0), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_4_no_state_as_good_lies_outside_the_box(seed):
+    problem, state, objective = instance(seed)
+    for v in (state(spread) for spread in np.geomspace(1e-3, 1, 10)):
+        low, high = magnitude_box(problem, objective(v), None)
+        assert (low <= np.abs(v) + 1e-15).all() and (np.abs(v) - 1e-15 <= high).all()
+
+
+def test_with_exact_magnitudes_the_slack_is_the_papers():
+    network, meters, _ = simulated("case14", meters="all")
+    problem, x = pose(network, meters), random_phasors(np.random.default_rng(0), 14)
+    u = problem.magnitude
+    ours = full_slack(expand(problem, evaluate(problem, u * x)), u, u).form.to_sparse().toarray()
+    papers = cs.slack_matrix(cs.angle_problem(network, meters), x).toarray()
+    np.testing.assert_allclose(u[:, None] * ours * u, papers, atol=1e-12 * np.abs(papers).max())
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_matrix_c_reproduces_the_weighted_objective(seed):
+    rng = np.random.default_rng(seed)
+    network = cs.load_network(soundness.random_case(rng))
+    n, sites = network.n_nodes, rng.integers(network.n_sites, size=15)  # some come twice
+    u, sigma = rng.uniform(0.8, 1.2, n), rng.uniform(0.01, 1, 15)
+    meters = cs.Measurements(
+        np.repeat([0, 1, 2], [n, 15, 15]),
+        np.concatenate([np.arange(n), sites, sites]),
+        np.append(u, rng.normal(size=30)),
+        np.concatenate([np.zeros(n), sigma, sigma]),
+    )
+    x = random_phasors(rng, n)
+    expected = soundness.objective(network, meters, u * x)
+    assert cs.angle_problem(network, meters).objective(x) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_derivatives_match_finite_differences(seed):
+    problem, state, objective = instance(seed)
+    model, v, h = full_model(problem), state(0.3), 1e-4
+    d = np.random.default_rng(seed).normal(size=(len(v), 2)) * (model.pins == 0)
+    moved = [model.move(v, t * d) for t in (-h, 0, h)]
+    back, here, ahead = map(objective, moved)
+    point, analysis = model.at(v), problem.layout.rows.analysis
+    assert 2 * np.vdot(point.gradient, d) == pytest.approx((ahead - back) / (2 * h), rel=1e-5)
+    slope = (model.at(moved[2]).residual - model.at(moved[0]).residual) / (2 * h)
+    np.testing.assert_allclose(model.jacobian(v) @ d.ravel(), slope, atol=1e-6 * abs(slope).max())
+    values = model.add_curvature(point, 1.0, model.gain(v))
+    values[analysis.diagonal] /= 2
+    where = analysis.order[analysis.row], analysis.order[analysis.column]
+    half = d.ravel() @ blocks_to_sparse(values, *where, (len(v), len(v))) @ d.ravel()
+    assert 4 * half == pytest.approx((ahead - 2 * here + back) / h**2, rel=1e-4)
+
+
+def test_newton_converges_quadratically():
+    network, meters, truth = simulated("case118", sigma_power=0.5, sigma_vm=0.02)
+    problem = pose(network, meters)
+    run = minimize(full_model(problem), truth, max_iterations=50, reuse=False)
+    excess = np.array(run.history) / run.objective - 1
+    last = np.flatnonzero(excess > 1e-13)[-2:]
+    assert run.converged and excess[last[1]] < 100 * excess[last[0]] ** 2
+    assert descend(problem, truth).objective == pytest.approx(run.objective, rel=1e-11)
+
+
+def test_a_slice_of_the_soundness_study_finds_no_fault():
+    total = sum((soundness.trial(seed, starts=8) for seed in range(40)), soundness.Counter())
+    assert not any(total[fault] for fault in soundness.FAULTS)
+    assert total["spurious minima"] >= 10 and total["best minimum certified"] >= 20
