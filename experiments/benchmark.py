@@ -151,17 +151,36 @@ def report(rows: dict, cases: list[str]) -> None:
         for case in cases:
             ours, pgm, pp = (rows[tool, case, regime] for tool in ("certsync", *PEERS))
             certified = f"{ours['certified']} of {ours['runs']}"
-            times = [warm_cell(ours), warm_cell(pgm), warm_cell(pp), ratio(ours, pgm), ratio(pp, ours)]
+            times = [
+                warm_cell(ours),
+                warm_cell(pgm),
+                warm_cell(pp),
+                ratio(ours, pgm),
+                ratio(pp, ours),
+            ]
             objectives = [f"{median(ours['objectives']):.5g}", excess(pgm, ours), excess(pp, ours)]
             lines.append([case, certified, *times, *objectives])
-        header = ["Case", "Certified", "Ours", "PGM", "pandapower", "Ours / PGM", "pandapower / ours"]
+        header = [
+            "Case",
+            "Certified",
+            "Ours",
+            "PGM",
+            "pandapower",
+            "Ours / PGM",
+            "pandapower / ours",
+        ]
         title = f"Full WLS, sigma_vm {SIGMA_VM[regime]:g}: warm ms"
         table(title, [*header, "Objective", "PGM's excess", "pandapower's excess"], lines)
 
     angles, stages, first = [], [], []
     for case in cases:
-        ours, easy = rows["certsync", case, "angles"], [rows[t, case, "easy"] for t in ("certsync", *PEERS)]
-        angles.append([case, f"{ours['certified']} of {ours['runs']}", warm_cell(ours), ratio(ours, easy[1])])
+        ours, easy = (
+            rows["certsync", case, "angles"],
+            [rows[t, case, "easy"] for t in ("certsync", *PEERS)],
+        )
+        angles.append(
+            [case, f"{ours['certified']} of {ours['runs']}", warm_cell(ours), ratio(ours, easy[1])]
+        )
         stages.append([case, *map(ms, easy[0]["stages"].values()), f"{easy[0]['steps']:g}"])
         cells = [f"{ms(r['first'])}, {r['megabytes']:.0f}" if "first" in r else "-" for r in easy]
         first.append([case, *cells])

@@ -55,7 +55,9 @@ def power_grid_model(network: cs.Network, first: cs.Measurements) -> Loader:
     is_source = np.isin(nodes, network.reference_nodes)
     device = np.empty(n, dtype=int)
     device[is_source] = table("source", is_source.sum(), node=nodes[is_source], status=1, u_ref=1)
-    device[~is_source] = table("sym_gen", (~is_source).sum(), node=nodes[~is_source], status=1, type=0)
+    device[~is_source] = table(
+        "sym_gen", (~is_source).sum(), node=nodes[~is_source], status=1, type=0
+    )
 
     def readings(meters: cs.Measurements) -> dict[str, dict[str, np.ndarray]]:
         (u, u_sigma), (p, p_sigma), (q, q_sigma) = (_by_bus(meters, kind) for kind in range(3))

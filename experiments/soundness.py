@@ -47,7 +47,9 @@ def readings(network: cs.Network, meters: cs.Measurements, v: np.ndarray) -> np.
 
 def objective(network: cs.Network, meters: cs.Measurements, v: np.ndarray) -> float:
     noisy = meters.sigma > 0
-    return float(((readings(network, meters, v) - meters.value)[noisy] ** 2) @ meters.sigma[noisy] ** -2.0)
+    return float(
+        ((readings(network, meters, v) - meters.value)[noisy] ** 2) @ meters.sigma[noisy] ** -2.0
+    )
 
 
 def random_problem(rng: np.random.Generator) -> tuple[cs.Network, cs.Measurements, np.ndarray]:
@@ -56,19 +58,27 @@ def random_problem(rng: np.random.Generator) -> tuple[cs.Network, cs.Measurement
         network = cs.load_network(random_case(rng))
         n = network.n_nodes
         truth = rng.uniform(0.9, 1.1, n) * np.exp(1j * rng.normal(0, rng.choice([0.05, 0.3]), n))
-        density, unpaired, noise = rng.uniform(0.2, 0.8), rng.choice([0, 0.3]), rng.uniform(-2.5, -0.5)
+        density, unpaired, noise = (
+            rng.uniform(0.2, 0.8),
+            rng.choice([0, 0.3]),
+            rng.uniform(-2.5, -0.5),
+        )
         rows = [(0, i, 10 ** rng.uniform(-3, -1.7)) for i in range(n) if rng.random() < 0.8]
         rows = [(0, i, sigma * (rng.random() > 0.2)) for _, i, sigma in rows]
         for site in np.flatnonzero(rng.random(network.n_sites) < density):
             exact = site < n and rng.random() < 0.1
             for kind in (1, 2):
                 if rng.random() >= unpaired:
-                    rows.append((kind, site, 0 if exact else 10 ** (noise + rng.uniform(-0.5, 0.5))))
+                    rows.append(
+                        (kind, site, 0 if exact else 10 ** (noise + rng.uniform(-0.5, 0.5)))
+                    )
         rows += [(kind, site, 2 * s) for kind, site, s in rows if s and rng.random() < 0.1]
         if not rows:
             continue
         kind, site, sigma = np.transpose(rows)
-        error = rng.normal(size=len(rows)) * np.where((kind > 0) & (rng.random(len(rows)) < 0.02), 30, 1)
+        error = rng.normal(size=len(rows)) * np.where(
+            (kind > 0) & (rng.random(len(rows)) < 0.02), 30, 1
+        )
         blank = cs.Measurements(kind, site, np.ones(len(rows)), sigma)
         meters = cs.Measurements(kind, site, readings(network, blank, truth) + sigma * error, sigma)
         try:
@@ -119,7 +129,9 @@ def trial(seed: int, starts: int) -> Counter:
         count["bounds checked"] += 1
         count[FAULTS[0]] += any(certificate.lower_bound > f + slack for f, _ in inside)
         twins = (v for f, v in inside if f <= certificate.objective + slack)
-        count[FAULTS[2]] += certificate.unique and any(cs.angle_rmse(v, point) > 0.05 for v in twins)
+        count[FAULTS[2]] += certificate.unique and any(
+            cs.angle_rmse(v, point) > 0.05 for v in twins
+        )
     found = result.converged and result.objective <= best + result.certificate.tolerance + slack
     count["best minimum found by estimate"] += found
     if found and result.certificate.certified:

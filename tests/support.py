@@ -38,7 +38,9 @@ def random_phasors(rng, n):
 def random_form(rng, n=12, m=20, width=3, decades=0):
     columns = np.array([rng.choice(n, width, replace=False) for _ in range(m)])
     start = np.arange(m + 1) * width
-    rows = lay_out(sp.csr_array((np.ones(m * width), columns.ravel(), start), (m, n)), columns[:, 0])
+    rows = lay_out(
+        sp.csr_array((np.ones(m * width), columns.ravel(), start), (m, n)), columns[:, 0]
+    )
     data = random_vector(rng, m * width) * 10 ** rng.uniform(0, decades, m)[rows.row]
     coupling = random_vector(rng, m * width)
     return HermitianForm(rows, data, rng.uniform(-0.3, 2, m), rng.normal(size=n), coupling)

@@ -45,7 +45,9 @@ def report_estimate(
 
     fields = _verdict_fields(inputs, result, "" if searched else "; try --remove-bad-data")
     steps = f"{result.iterations} Newton step{'s' * (result.iterations != 1)}"
-    fields.append(("solver", f"{result.start} start, {steps}, {sum(result.seconds.values()):.2g} s"))
+    fields.append(
+        ("solver", f"{result.start} start, {steps}, {sum(result.seconds.values()):.2g} s")
+    )
     if error:
         angles = f"angles {error['va_rmse_degree']:.3g} degrees"
         fields.append(("RMS error", f"{angles}, magnitudes {error['vm_rmse_pu']:.2g} per unit"))
@@ -98,7 +100,9 @@ def error_columns(inputs: Inputs, result: Estimate) -> dict[str, Any] | None:
     """Standard errors as columns of the state table. Failing here must not lose the state."""
     from certsync.estimation.residuals import standard_errors
 
-    kept = inputs.measurements.select(np.delete(np.arange(len(inputs.measurements)), result.removed))
+    kept = inputs.measurements.select(
+        np.delete(np.arange(len(inputs.measurements)), result.removed)
+    )
     fixed = result.magnitudes == "fixed"
     try:
         vm, va = standard_errors(
@@ -177,7 +181,9 @@ def _headline(certificate: Certificate, magnitudes: str) -> str:
 
 def _scope(certificate: Certificate, magnitudes: str) -> str:
     if certificate.vm_range:
-        return "states with every magnitude from {:g} to {:g} per unit".format(*certificate.vm_range)
+        return "states with every magnitude from {:g} to {:g} per unit".format(
+            *certificate.vm_range
+        )
     return "all angles, at the fixed magnitudes" if magnitudes == "fixed" else "all states"
 
 

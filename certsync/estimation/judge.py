@@ -60,7 +60,9 @@ def certify_state(
     warnings: tuple[str, ...] = ()
     live = ~network.auxiliary
     vm_moved, va_moved = _distance(given[live], state.voltage[live])
-    if not state.feasible or max(vm_moved, np.radians(va_moved)) > _resolution(problem, given[live]):
+    if not state.feasible or max(vm_moved, np.radians(va_moved)) > _resolution(
+        problem, given[live]
+    ):
         verdict = refuse(verdict)
         warnings = (
             "The state does not meet the exact meters or fixed magnitudes, so it is not a "

@@ -33,7 +33,9 @@ def test_ball_arithmetic_encloses_the_exact_result(operation, width):
     b_member = precise(b) + precise(b_radius) * rng.choice([-1, 1], 300)
     result = operation(Ball(a, a_radius), Ball(b, b_radius))
     assert contains(result, operation(a_member, b_member))
-    assert (result.radius <= 9 * (width + 2e-16) * (np.abs(result.mid) + np.abs(a) + np.abs(b))).all()
+    assert (
+        result.radius <= 9 * (width + 2e-16) * (np.abs(result.mid) + np.abs(a) + np.abs(b))
+    ).all()
 
 
 def test_sums_that_cancel_and_products_that_underflow_stay_enclosed():

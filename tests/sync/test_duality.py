@@ -39,7 +39,9 @@ def test_no_bound_exceeds_the_brute_force_optimum():
         c = random_vector(rng, 2 + seed % 4, 4)
         problem, optimum = cs.PhaseProblem(c), brute_force(c)
         points = [random_phasors(rng, 4), cs.spectral_init(problem)]
-        for x, prove in itertools.product(points + [cs.refine(problem, p).x for p in points], (0, 1)):
+        for x, prove in itertools.product(
+            points + [cs.refine(problem, p).x for p in points], (0, 1)
+        ):
             own = cs.certify(problem, x, prove=prove)
             foreign = cs.certify(problem, x, multipliers=rng.normal(size=4), prove=prove)
             assert max(own.lower_bound, foreign.lower_bound) <= optimum * (1 + 1e-13)

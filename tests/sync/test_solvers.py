@@ -35,7 +35,9 @@ def test_derivatives_match_finite_differences(seed):
 
 def test_newton_converges_quadratically():
     problem = cs.angle_problem(*simulated("case118", sigma_power=1.0)[:2])
-    run = minimize(AngleModel(problem._form), cs.spectral_init(problem), max_iterations=50, reuse=False)
+    run = minimize(
+        AngleModel(problem._form), cs.spectral_init(problem), max_iterations=50, reuse=False
+    )
     excess = np.array(run.history) / run.objective - 1
     last = np.flatnonzero(excess > 1e-13)[-2:]
     assert run.converged and excess[last[1]] < 100 * excess[last[0]] ** 2
