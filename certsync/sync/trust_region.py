@@ -1,0 +1,147 @@
+"""Riemannian trust regions, by pymanopt's `TrustRegions`, with tests that ignore the weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pymanopt
+from pymanopt.manifolds import ComplexCircle
+from pymanopt.manifolds.manifold import Manifold
+from pymanopt.optimizers import TrustRegions
+
+from certsync._arrays import ComplexArray
+from certsync.linalg.form import EPS
+from certsync.sync.descent import Refinement, Stop
+from certsync.sync.newton import AngleModel
+from certsync.sync.problem import PhaseProblem, project
+
+Operator = Callable[[ComplexArray], ComplexArray]
+
+_MAX_INNER_ITERATIONS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Half the objective to second order at a point, and an approximate inverse of its Hessian."""
+
+    gradient: ComplexArray
+    hessian: Operator
+    inverse: Operator
+
+
+class _Torus(ComplexCircle):
+    def retraction(self, point: ComplexArray, tangent_vector: ComplexArray) -> ComplexArray:
+        """The exponential map, which unlike normalising treats a common phase as no step at all."""
+        return project(point * np.exp(1j * (point.conj() * tangent_vector).imag))
+
+
+def trust_region(
+    problem: PhaseProblem, x: ComplexArray, *, max_iterations: int, precondition: bool
+) -> Refinement:
+    """Descend on the torus from the unit phasors `x`, preconditioned by the Gauss-Newton matrix.
+
+    A rejected step counts as an iteration, and repeats the objective in the history.
+    """
+    model = AngleModel(problem._form)
+    return descend(
+        _Torus(problem.n),
+        problem.objective,
+        lambda x: expand_on_torus(model, x),
+        x,
+        noise=model.noise,
+        max_iterations=max_iterations,
+        precondition=precondition,
+    )
+
+
+def expand_on_torus(model: AngleModel, x: ComplexArray) -> Expansion:
+    """The gradient is S(x)x, and the Hessian is S(x) projected on the tangent space j x * R^n."""
+    point, axis = model.at(x), 1j * x
+    slack = model.form.with_diagonal(-(x.conj() * model.form.apply(x)).real)
+    factor = model.cholesky(point, 0.0)
+
+    def inverse(vector: ComplexArray) -> ComplexArray:
+        if factor is None:
+            return vector * (EPS / model.form.rounding)
+        return axis * factor.solve((axis.conj() * vector).real)
+
+    return Expansion(
+        axis * point.gradient, lambda v: axis * (axis.conj() * slack.apply(v)).real, inverse
+    )
+
+
+def descend(
+    manifold: Manifold,
+    objective: Callable[[ComplexArray], float],
+    expand: Callable[[ComplexArray], Expansion],
+    start: ComplexArray,
+    *,
+    noise: float,
+    max_iterations: int,
+    precondition: bool = True,
+    accuracy: float = 1e-12,
+    seconds: float = np.inf,
+) -> Refinement:
+    """Minimise a sum of squares until the predicted decrease is `accuracy` times the objective.
+
+    `noise` is the sum of squares of the rounding errors in the residuals. pymanopt's own tests on
+    the gradient are absolute, so it is handed a zero gradient once this one is met, and its
+    tolerances are reset at every accepted point.
+    """
+    history, local, converged = [objective(start)], expand(start), False
+    # A power of two keeps the cost above 1, where pymanopt's allowance for rounding is relative.
+    unit = 2.0 ** np.floor(np.log2(max(noise, 1e-200)))
+    optimizer = TrustRegions(
+        theta=0.0, max_iterations=max_iterations, max_time=seconds, verbosity=0
+    )
+    optimizer_gradient = np.zeros_like(start)
+
+    def accept(value: float) -> None:
+        nonlocal converged, optimizer_gradient
+        history[-1] = value
+        decrease = abs(np.vdot(local.gradient, local.inverse(local.gradient)).real)
+        converged = decrease <= accuracy * value + noise
+        optimizer_gradient = local.gradient * (0.0 if converged else 1 / unit)
+        if not converged:
+            optimizer.kappa = min(0.1, np.sqrt(decrease / value))
+            optimizer.rho_regularization = 1e3 + 2 * np.sqrt(noise / value) / EPS
+
+    accept(history[0])
+    if converged or not max_iterations:
+        stop = Stop.CONVERGED if converged else Stop.ITERATION_LIMIT
+        return Refinement(start, tuple(history), stop)
+
+    proposed = history[0]
+    numpy_function = pymanopt.function.numpy(manifold)
+
+    @numpy_function
+    def cost(x: ComplexArray) -> float:
+        nonlocal proposed
+        if x is not start:
+            proposed = objective(x)
+            history.append(history[-1])
+        return proposed / (2 * unit)
+
+    @numpy_function
+    def gradient(x: ComplexArray) -> ComplexArray:  # called once at each accepted point
+        nonlocal local
+        if x is not start:
+            local = expand(x)
+            accept(proposed)
+        return optimizer_gradient
+
+    posed = pymanopt.Problem(
+        manifold,
+        cost,
+        riemannian_gradient=gradient,
+        riemannian_hessian=numpy_function(lambda _, vector: local.hessian(vector) / unit),
+        preconditioner=(lambda _, vector: local.inverse(vector) * unit) if precondition else None,
+    )
+    # In the preconditioner's norm, the length of a step is the change that it makes to Cx.
+    radius = 8 * np.sqrt(history[0] / unit) if precondition else manifold.typical_dist
+    with np.errstate(all="ignore"):
+        result = optimizer.run(
+            posed, initial_point=start, maxinner=_MAX_INNER_ITERATIONS, Delta_bar=radius
+        )
+    stop = Stop.CONVERGED if converged else Stop.ITERATION_LIMIT
+    return Refinement(result.point, tuple(history), stop)
