@@ -7,6 +7,7 @@ import numpy as np
 from certsync._arrays import ComplexArray, RealArray
 from certsync.estimation.model import FullModel, full_model
 from certsync.estimation.problem import WlsProblem
+from certsync.linalg.ball import group_sum
 from certsync.linalg.form import HermitianForm
 from certsync.sync.descent import Point, Refinement, minimize
 from certsync.sync.newton import AngleModel
@@ -81,8 +82,36 @@ def _solution(
     problem: WlsProblem, voltage: ComplexArray, history: tuple[float, ...], *, converged: bool
 ) -> Solution:
     solution = evaluate(problem, voltage)
+    if converged and not problem.layout.held.all():
+        solution = _level(problem, solution)
     history = tuple(value + problem.scatter for value in history)
     return replace(solution, history=history, converged=converged and solution.feasible)
+
+
+def _level(problem: WlsProblem, solution: Solution) -> Solution:
+    """One Newton step on the common scale of each island that is free to take one.
+
+    The certificate's gap is of first order in the slope along that direction, and of second order
+    in all others.
+    """
+    analysis, rows, split = problem.layout.rows.analysis, problem.layout.rows, problem.n_powers
+    island = analysis.components
+    group = np.concatenate([np.repeat(island[rows.hub_column], 2), island])
+    rate = solution.predicted.copy()
+    rate[:split] *= 2  # powers go with the square of the scale
+    weighted = problem.weight * rate
+    slope, curvature, tied = (
+        group_sum(terms, group, analysis.n_components)
+        for terms in (
+            weighted * (solution.predicted - problem.target),
+            weighted * rate,
+            problem.exact * np.abs(problem.target),
+        )
+    )
+    step = np.divide(-slope, curvature, out=np.zeros(len(slope)), where=(curvature > 0) & (tied == 0))
+    if not np.abs(step).max() < 1e-8:
+        return solution
+    return evaluate(problem, solution.voltage + step[island] * solution.voltage)
 
 
 def _minimize(

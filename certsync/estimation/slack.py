@@ -65,7 +65,8 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     coupling = (y[::2] + y[1::2] * 1j)[rows.row] * layout.admittance
     diagonal = pull[split:] / u0
     if layout.held.any():
-        diagonal = diagonal + _held_multipliers(problem, midpoint(coupling), solution.voltage)
+        terms = midpoint(coupling), midpoint(diagonal)
+        diagonal = diagonal + _held_multipliers(problem, *terms, solution.voltage)
     offset = (
         (meter_weight * residual * residual).sum()
         - 2 * (y * point[:split]).sum()
@@ -134,13 +135,24 @@ def _meter_weight(problem: WlsProblem, rigorous: bool) -> Numbers:
     return Ball(weight, 4 * UNIT * weight) if rigorous else weight
 
 
-def _held_multipliers(problem: WlsProblem, coupling: ComplexArray, v: ComplexArray) -> RealArray:
-    """The diagonal that makes S v radially stationary at each held magnitude."""
-    rows, n = problem.layout.rows, len(v)
+def _held_multipliers(
+    problem: WlsProblem, coupling: ComplexArray, diagonal: RealArray, v: ComplexArray
+) -> RealArray:
+    """The diagonal that makes S v radially stationary at each held magnitude.
+
+    The held nodes of an island also share out the radial slope left at its other nodes. Then
+    v*Sv = 0, and the gap is of second order in the gradient.
+    """
+    rows, held, n = problem.layout.rows, problem.layout.held, len(v)
     terms = (v[rows.hub_column].conj().take(rows.row) * coupling * v.take(rows.column)).real
     radial = group_sum(terms, rows.column, n)
     radial += group_sum(np.add.reduceat(terms, rows.start[:-1]), rows.hub_column, n)
-    return np.where(problem.layout.held, -radial / squared_modulus(v), 0)
+    squares = squared_modulus(v)
+    if not held.all():
+        island = rows.analysis.components
+        left = np.bincount(island, (radial + diagonal * squares) * ~held)
+        radial += (left / np.maximum(np.bincount(island, held), 1))[island]
+    return np.where(held, -radial / squares, 0)
 
 
 def _free_magnitudes(expansion: Expansion, low: Numbers, e: RealArray) -> tuple[Numbers, RealArray]:

@@ -30,7 +30,7 @@ class AngleModel:
 
     @cached_property
     def noise(self) -> float:
-        return float(EPS**2 * self.form.row_sums[0] @ self.form.row_sums[0])
+        return float(EPS**2 * (self.form.weights @ self.form.row_sums[0] ** 2))
 
     @cached_property
     def pins(self) -> RealArray:
@@ -41,7 +41,7 @@ class AngleModel:
     def at(self, x: ComplexArray) -> Point:
         residual, image = self.form.products(x)
         image *= x.conj()
-        objective = float(np.vdot(residual, residual).real)
+        objective = float(np.vdot(residual, self.form.weights * residual).real)
         return _AnglePoint(x, objective, image.imag, residual, image.real)
 
     def move(self, x: ComplexArray, step: RealArray) -> ComplexArray:
