@@ -1,0 +1,78 @@
+"""Users' files as bytes and as text."""
+
+import codecs
+import os
+
+from certsync.errors import InputError
+from certsync.io import limits
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32-LE",
+    codecs.BOM_UTF32_BE: "UTF-32-BE",
+    codecs.BOM_UTF16_LE: "UTF-16-LE",
+    codecs.BOM_UTF16_BE: "UTF-16-BE",
+}
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd")
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file or a pipe, within the limit on size."""
+    source, limit = os.fspath(path), limits.MAX_FILE_BYTES
+    data = bytearray()
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            while size <= limit and (chunk := file.read(1 << 20)):
+                data += chunk
+                size = max(size, len(data))
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read the file: {reason}", source) from None
+    if size > limit:
+        raise InputError(f"the file is larger than the limit of {limit >> 20} MiB", source)
+    return bytes(data)
+
+
+def decode(data: bytes, source: str) -> str:
+    """Text without a byte-order mark, and with "\\n" for every line end.
+
+    What is neither UTF-8, UTF-16 nor UTF-32 is read as Windows-1252. A wrong guess among code
+    pages garbles only letters outside ASCII, and no number or keyword has those.
+    """
+    if data.startswith(_ARCHIVES):
+        raise InputError("this is a compressed file or an archive: unpack it first", source)
+    if encoding := _wide_encoding(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError as error:
+            line = data[: error.start].decode(encoding).count("\n") + 1
+            raise InputError(f"the {encoding} text is damaged or cut short", source, line) from None
+    else:
+        try:
+            text = data.decode()
+        except UnicodeDecodeError:
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    if "\r" in text:  # "\r\r\n" is a Windows line end that was converted once more
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (position := text.find("\0")) >= 0:
+        cause = "the file is damaged or is not text: it holds a zero byte"
+        raise InputError(cause, source, text.count("\n", 0, position) + 1)
+    return text
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    return decode(read_bytes(path), os.fspath(path))
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32 by its mark, or UTF-16 by the zero half of each ASCII character."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 + 4 * min(even, odd):
+        return "UTF-16-LE" if odd > even else "UTF-16-BE"
+    return None
