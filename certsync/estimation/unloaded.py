@@ -1,0 +1,94 @@
+"""What the meters see of a small change to the unloaded grid: the model behind observability.
+
+Shunts, line charging and taps are left out and no current flows. A step zeta = rho + j theta in
+the logarithm of each voltage then sends the power conj(y (zeta_f - zeta_t)) into a branch of series
+admittance y. The coefficients are residues modulo a prime, so their sizes cannot blur a rank.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import BoolArray, ComplexArray, IntArray
+from certsync.estimation.problem import WlsProblem
+from certsync.grid.measurements import VM, P, Q
+from certsync.grid.network import Network
+from certsync.linalg.arithmetic import PRIME
+from certsync.linalg.rank import residues
+
+# Admittances, or r/x ratios, that agree to this many bits are equal, whatever rounding did to them.
+_BITS = 20
+
+
+def series_admittance(network: Network) -> ComplexArray:
+    """Per branch. A phase shift turns y_ft and y_tf opposite ways, and cancels in their product."""
+    y = np.sqrt(network.y_ft * network.y_tf)
+    return np.where((y * network.y_tt.conj()).real < 0, -y, y)
+
+
+def sensitivity(
+    network: Network, kind: IntArray, site: IntArray, *, decoupled: bool = False
+) -> sp.csr_array:
+    """A row per meter, with columns i for rho and n + i for theta at node i.
+
+    `decoupled` makes every branch a pure reactance: P then sees only angles, and Q magnitudes.
+    """
+    y, n = series_admittance(network), network.n_nodes
+    size = np.abs(y)
+    direction = np.full(len(y), -1j) if decoupled else y / np.where(size > 0, size, 1)
+    g, b = (
+        _site_rows(network, residues(np.rint(part * 2**_BITS).astype(np.int64), size, _BITS))
+        for part in (direction.real, direction.imag)
+    )
+    magnitudes = sp.eye_array(n, dtype=np.int64, format="csr")
+    table = sp.block_array([[magnitudes, None], [g, -b], [-b, -g]], format="csr")
+    rows = table[np.array([0, n, n + network.n_sites])[kind] + site]
+    rows.data %= PRIME
+    rows.eliminate_zeros()
+    return rows
+
+
+def meters_of(problem: WlsProblem) -> tuple[IntArray, IntArray]:
+    """The kind and site of every meter, the zero injections of auxiliary nodes included."""
+    layout, n = problem.layout, problem.network.n_nodes
+    kinds = np.concatenate([np.tile([P, Q], len(layout.sites)), np.full(n, VM)])
+    sites = np.concatenate([np.repeat(layout.sites, 2), np.arange(n)])
+    return kinds[layout.slot], sites[layout.slot]
+
+
+def plainly_observable(network: Network, kind: IntArray, site: IntArray) -> bool:
+    """A sufficient test that needs no elimination, and that the usual layouts pass.
+
+    Each island needs a voltage meter, and powers at all its nodes but one or on a spanning tree.
+    Powers are P and Q, or P alone if every magnitude is read and every branch has reactance.
+    """
+    n, island, live = network.n_nodes, network.islands, network.in_service
+    read = np.zeros((3, network.n_sites), dtype=bool)
+    read[kind, site] = True
+    y = series_admittance(network)[live]
+    if not (np.bincount(island, read[VM, :n]).all() and y.all()):
+        return False
+    known = read[P] & read[Q]
+    if read[VM, :n].all() and (np.abs(y.imag) > 2.0**-_BITS * np.abs(y)).all():
+        known = read[P]
+    if (np.bincount(island, ~known[:n]) <= 1).all():
+        return True
+    return _pieces(network, known[n:].reshape(2, -1).any(axis=0)) == island.max() + 1
+
+
+def _pieces(network: Network, branches: BoolArray) -> int:
+    """The number of connected components that these branches make of the nodes."""
+    from scipy.sparse.csgraph import connected_components
+
+    ends = network.from_node[branches], network.to_node[branches]
+    graph = sp.csr_array((np.ones(len(ends[0])), ends), shape=(network.n_nodes,) * 2)
+    return connected_components(graph, directed=False)[0]
+
+
+def _site_rows(network: Network, weight: IntArray) -> sp.csr_array:
+    """[Laplacian; from ends; to ends] of the graph with these branch weights."""
+    live = np.flatnonzero(network.in_service)
+    where = np.tile(live, 2), np.concatenate([network.from_node[live], network.to_node[live]])
+    sign, shape = np.repeat([1, -1], len(live)), (network.n_branches, network.n_nodes)
+    incidence = sp.csr_array((sign, where), shape=shape)
+    flow = sp.csr_array((sign * weight[where[0]], where), shape=shape)
+    return sp.vstack([incidence.T @ flow, flow, -flow], format="csr")
