@@ -29,7 +29,7 @@ _STYLE: Any = {
     "legend.fontsize": 7,
     "xtick.labelsize": 7,
     "ytick.labelsize": 7,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLORS),
+    "axes.prop_cycle": f"cycler(color={list(COLORS)})",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,

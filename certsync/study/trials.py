@@ -1,0 +1,118 @@
+"""One trial of a sweep: its identity, its seed, and the record that running it leaves."""
+
+import ast
+import hashlib
+import inspect
+import json
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Trial = Callable[..., Any]
+Record = dict[str, Any]
+OWN_COLUMNS = ("repeat", "failure")
+
+
+class Task(NamedTuple):
+    settings: dict[str, Any]
+    repeat: int
+
+    @property
+    def key(self) -> str:
+        return json.dumps([self.settings, self.repeat], sort_keys=True)
+
+
+def tasks(grid: Mapping[str, list[Any]], repeats: int) -> Iterator[Task]:
+    for *values, repeat in product(*grid.values(), range(repeats)):
+        yield Task(dict(zip(grid, values, strict=True)), repeat)
+
+
+def encode(value: Any) -> Any:
+    """A scalar as strict JSON, which has no NaN or infinity."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, int | float | str):
+        return json.loads(json.dumps(value))  # a subclass, such as Status, becomes plain
+    raise TypeError(f"{type(value).__name__} is not a real number, text, a boolean or None")
+
+
+def decode(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: float(v["float"]) if isinstance(v, dict) else v for name, v in row.items()}
+
+
+def run(trial: Trial, seed: int, task: Task) -> Record:
+    """Run on one BLAS thread, with a generator that depends on `seed` and `task` alone."""
+    rng = np.random.default_rng([seed, int(_digest(task.key), 16)])
+    try:
+        with _thread_pools().limit(limits=1):
+            result = trial(rng, **decode(task.settings))
+            rows = [result] if isinstance(result, Mapping) or not np.iterable(result) else result
+            return {**task._asdict(), "rows": [_row(row, task) for row in rows]}
+    except (Exception, SystemExit) as error:
+        return failed(task, f"{type(error).__name__}: {error}")
+
+
+def failed(task: Task, cause: str) -> Record:
+    return {**task._asdict(), "failure": cause}
+
+
+def describe(trial: Trial) -> dict[str, str]:
+    """A trial's name, and a digest of its own code, bound arguments and the constants it names.
+
+    Comments and layout do not count. Nor do the functions that it calls.
+    """
+    from joblib import hash as hash_object
+
+    bound = []
+    while isinstance(trial, partial):
+        bound.append(hash_object((trial.args, sorted(trial.keywords.items()))))
+        trial = trial.func
+    function = inspect.unwrap(trial)
+    if not inspect.isfunction(function):
+        name = getattr(trial, "__name__", type(trial).__name__)
+        return {"name": name, "digest": _digest(repr([hash_object(trial), bound]))}
+    try:
+        code = ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
+    except (OSError, SyntaxError):  # typed at a prompt, or a lambda within a longer statement
+        compiled = function.__code__
+        literals = [value for value in compiled.co_consts if _is_constant(value)]
+        code = repr([compiled.co_code, compiled.co_names, literals])
+    named = inspect.getclosurevars(function)
+    values = {**named.globals, **named.nonlocals, **(function.__kwdefaults__ or {})}
+    values.update({str(i): value for i, value in enumerate(function.__defaults__ or ())})
+    constants = sorted((name, value) for name, value in values.items() if _is_constant(value))
+    return {"name": function.__name__, "digest": _digest(repr([code, constants, bound]))}
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return value is None or isinstance(value, int | float | complex | str)
+
+
+def _row(row: Any, task: Task) -> dict[str, Any]:
+    if not isinstance(row, Mapping):
+        raise TypeError(f"a trial must give a dict, or several, not {type(row).__name__}")
+    for name in row:
+        if not isinstance(name, str) or name in task.settings or name in OWN_COLUMNS:
+            raise ValueError(f"a result cannot be named {name!r}")
+    return {name: encode(value) for name, value in row.items()}
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
