@@ -1,13 +1,61 @@
-"""Whether the meters determine the state."""
+"""Whether the meters determine the state, which of them it hangs on, and what is missing."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from certsync._arrays import BoolArray, IntArray
+from certsync._arrays import BoolArray, ComplexArray, IntArray
 from certsync.errors import UnobservableError
-from certsync.estimation.problem import WlsProblem, name_buses
+from certsync.estimation.problem import WlsProblem, name_buses, pose
 from certsync.estimation.unloaded import meters_of, plainly_observable, sensitivity
+from certsync.grid.measurements import VM, Measurements, P, Q
 from certsync.grid.network import Network
-from certsync.linalg.rank import eliminate, null_vector
+from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
+
+if TYPE_CHECKING:
+    from certsync.estimation.theory import Margins
+
+
+@dataclass(frozen=True)
+class Observability:
+    """What the places of the meters allow. Buses go by their labels."""
+
+    observable: bool
+    islands: tuple[tuple[int, ...], ...]  # the meters fix every flow within each; largest first
+    unobservable_buses: tuple[int, ...]
+    critical: tuple[int, ...]  # indices of the meters that no others can replace or check
+    missing: tuple[tuple[int, int], ...]  # (kind, site) of the fewest that restore observability
+    margins: "Margins"
+
+
+def observability(
+    network: Network, measurements: Measurements, voltage: ComplexArray | None = None
+) -> Observability:
+    """Analyse the meters' places. Their readings and sigmas matter to the margins alone.
+
+    A voltage is determined if the meters would see it change in the unloaded grid; what shows only
+    through losses, line charging or shunts does not count. The margins are taken at the bus
+    voltages given, else at the estimate, or at a flat state if there can be none.
+    """
+    from certsync.estimation.theory import margins
+
+    problem = pose(network, measurements)
+    kind, site = meters_of(problem)
+    factor = eliminate(sensitivity(network, kind, site))
+    rho, theta = null_vector(factor).reshape(2, -1)
+    undetermined = _undetermined(network, rho, theta)
+    observable = not undetermined.any()
+    if voltage is None:
+        voltage = network.to_buses(_operating_point(problem, observable))
+    return Observability(
+        observable,
+        _islands(network, rho, theta),
+        network.buses_at(undetermined),
+        tuple(np.flatnonzero(essential_rows(factor)[: len(measurements)]).tolist()),
+        () if observable else _missing(network, kind, site),
+        margins(network, measurements, voltage),
+    )
 
 
 def require_observable(problem: WlsProblem) -> None:
@@ -16,15 +64,78 @@ def require_observable(problem: WlsProblem) -> None:
     if "undetermined" not in facts:
         facts["undetermined"] = undetermined_nodes(network, *meters_of(problem))
     nodes = np.asarray(facts["undetermined"])
-    if nodes.any():
-        buses = network.buses_at(nodes)
-        raise UnobservableError(
-            f"the meters do not determine the voltage at {name_buses(buses)}", buses
-        )
+    if not nodes.any():
+        return
+    buses = network.buses_at(nodes)
+    place = name_buses(buses) if buses else "a star point or an open line end"
+    cause = ""
+    if not np.bincount(network.islands, problem.magnitude).all():
+        cause = "; each island needs a voltage meter"
+    raise UnobservableError(
+        f"the meters do not determine the voltage at {place}{cause}. "
+        "`certsync observability` lists meters to add",
+        buses,
+    )
 
 
 def undetermined_nodes(network: Network, kind: IntArray, site: IntArray) -> BoolArray:
     if plainly_observable(network, kind, site):
         return np.zeros(network.n_nodes, dtype=bool)
     rho, theta = null_vector(eliminate(sensitivity(network, kind, site))).reshape(2, -1)
-    return (rho != 0) | (theta != theta[network.reference_nodes][network.islands])
+    return _undetermined(network, rho, theta)
+
+
+def _undetermined(network: Network, rho: IntArray, theta: IntArray) -> BoolArray:
+    """The nodes that a step unseen by the meters moves, against their island's reference.
+
+    A reference whose angle is tied to no other is itself the one to name: the island's largest
+    group of angles then stands in for it.
+    """
+    group = _groups(network.islands, theta)
+    size = np.bincount(group, ~network.auxiliary)[group]
+    reference = np.isin(np.arange(network.n_nodes), network.reference_nodes)
+    order = np.lexsort((reference, size, reference & (size > 1), network.islands))
+    anchor = order[np.cumsum(np.bincount(network.islands)) - 1]
+    return (rho != 0) | (theta != theta[anchor][network.islands])
+
+
+def _islands(network: Network, rho: IntArray, theta: IntArray) -> tuple[tuple[int, ...], ...]:
+    group, live = _groups(network.islands, rho, theta), network.bus_node >= 0
+    members: dict[int, list[int]] = {}
+    for label, key in zip(network.bus_ids[live], group[network.bus_node[live]], strict=True):
+        members.setdefault(key, []).append(int(label))
+    return tuple(sorted(map(tuple, members.values()), key=len, reverse=True))
+
+
+def _groups(*keys: IntArray) -> IntArray:
+    """Number the nodes so that those alike in every key share a number."""
+    return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+
+
+def _missing(network: Network, kind: IntArray, site: IntArray) -> tuple[tuple[int, int], ...]:
+    """One meter per lost rank, so that no smaller set will do.
+
+    Resistance lets P hint at magnitudes, but feebly. So those meters get the first turn that
+    would be needed without it: P flows for angles, and voltage meters for magnitudes.
+    """
+    nodes, live = np.flatnonzero(~network.auxiliary), np.flatnonzero(network.in_service)
+    ends = network.n_nodes + live + network.n_branches * network.auxiliary[network.from_node[live]]
+    new_kind = np.repeat([P, VM, Q], [len(ends), len(nodes), len(ends)])
+    new_site = np.concatenate([ends, nodes, ends])
+    for decoupled in (True, False):
+        candidates = sensitivity(network, new_kind, new_site, decoupled=decoupled)
+        factor = eliminate(sensitivity(network, kind, site, decoupled=decoupled), candidates)
+        taken = completing_rows(factor, candidates)
+        order = np.argsort(~taken, kind="stable")
+        new_kind, new_site = new_kind[order], new_site[order]
+    count = np.count_nonzero(taken)
+    return tuple(sorted(zip(new_kind[:count].tolist(), new_site[:count].tolist(), strict=True)))
+
+
+def _operating_point(problem: WlsProblem, observable: bool) -> ComplexArray:
+    from certsync.estimation.search import search
+    from certsync.estimation.starts import no_load_phases
+
+    if observable:
+        return search(problem, {}, given=None, prove=False, tolerance=None).solution.voltage
+    return no_load_phases(problem.network)

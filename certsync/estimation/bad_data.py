@@ -1,0 +1,79 @@
+"""The largest normalized residual test: which meter, if any, to remove next."""
+
+import warnings
+
+import numpy as np
+from scipy.special import ndtri
+
+from certsync._arrays import RealArray
+from certsync.errors import CertsyncWarning, SolverError
+from certsync.estimation.local import Solution
+from certsync.estimation.observability import undetermined_nodes
+from certsync.estimation.problem import WlsProblem, name_buses
+from certsync.estimation.residuals import linearize
+from certsync.estimation.unloaded import meters_of
+
+_FALSE_ALARMS = 0.01  # the chance that clean data loses any meter
+_SAME = 1e-4  # residuals are tied if one explains all but this share of the other's variance
+_MOST_SUSPECTS = 25
+
+
+def default_threshold(tested: int) -> float:
+    """What the largest of this many standard normal values seldom exceeds (Bonferroni)."""
+    return max(3.0, float(-ndtri(_FALSE_ALARMS / 2 / max(tested, 1))))
+
+
+def worst_meter(
+    problem: WlsProblem, solution: Solution, count: int, threshold: float | None
+) -> tuple[int, float] | None:
+    """The index and normalized residual of the meter to remove, among the first `count`.
+
+    A *suspect* is over the threshold but stays: the grid would be unobservable without it, or
+    another meter is as likely to be the wrong one. Its error is projected out of the residuals, so
+    that good meters are not removed for it, and the search ends with a warning.
+    """
+    try:
+        fit = linearize(problem, solution.voltage)
+    except SolverError as error:
+        _warn(f"the search for bad data stopped: {error}")
+        return None
+    # Refitting leaves an optimum's residuals as they are, and clears what Newton's method left.
+    residual, redundancy = fit.covariance.residual(fit.residual), fit.covariance.redundancy
+    if threshold is None:
+        threshold = default_threshold(np.isfinite(fit.normalize(residual, redundancy)).sum())
+
+    kind, site = meters_of(problem)
+    suspects = np.zeros(len(kind), dtype=bool)
+    projected: list[RealArray] = []
+    while len(projected) < _MOST_SUSPECTS:
+        score = np.nan_to_num(np.abs(fit.normalize(residual, redundancy)[:count]))
+        if not score.max(initial=0) > threshold:
+            break
+        # Among equals, the most redundant meter explains the residuals by the smallest error.
+        worst = int(np.argmax(redundancy[:count] * (score >= (1 - _SAME) * score.max())))
+        others = np.arange(len(kind)) != worst
+        column = fit.covariance.residual(1.0 - others) - sum(u * u[worst] for u in projected)
+        direction = column / np.sqrt(column[worst])
+        left = redundancy - direction**2
+        tied = fit.noisy & others & (left <= _SAME * redundancy)
+        tied &= redundancy >= 0.01 * redundancy[worst]  # by an error at most ten times as large
+        if not (
+            tied.any() or undetermined_nodes(problem.network, kind[others], site[others]).any()
+        ):
+            return worst, float(score[worst])
+        suspects |= tied | ~others
+        projected.append(direction)
+        residual, redundancy = residual - direction * (residual[worst] / direction[worst]), left
+
+    if suspects.any():
+        network = problem.network
+        nodes = np.isin(np.arange(network.n_nodes), network.site_node[site[suspects]])
+        _warn(
+            f"bad data remains among the meters at {name_buses(network.buses_at(nodes))}: there "
+            "are too few to tell which is wrong, or to do without it"
+        )
+    return None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, CertsyncWarning, stacklevel=4)

@@ -1,0 +1,111 @@
+"""How far noise moves the estimate and its residuals, to first order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import BoolArray, ComplexArray, RealArray
+from certsync.errors import SolverError
+from certsync.estimation.estimate import node_state
+from certsync.estimation.model import FullModel
+from certsync.estimation.observability import require_observable
+from certsync.estimation.problem import Magnitudes, WlsProblem, pose
+from certsync.grid.measurements import Measurements
+from certsync.grid.network import Network
+from certsync.linalg.inverse import Covariance, covariance
+
+# An exact power counts as a meter this many times stiffer than all else near it.
+_EXACT_EMPHASIS = 1e8
+# A residual that keeps less than this share of its meter's variance tests nothing.
+_LEAST_REDUNDANCY = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The fit near one state. Rows are meters, in units of their sigmas."""
+
+    residual: RealArray  # reading less prediction; 0 for an exact meter
+    noisy: BoolArray
+    unknown: BoolArray  # which of each node's (rho, theta) are variables
+    covariance: Covariance
+
+    def normalize(self, residual: RealArray, redundancy: RealArray) -> RealArray:
+        """Each residual over its own standard deviation; NaN where it has none."""
+        floor = max(_LEAST_REDUNDANCY, 10 * self.covariance.error)
+        return residual / np.sqrt(np.where(self.noisy & (redundancy > floor), redundancy, np.nan))
+
+
+def normalized_residuals(
+    network: Network,
+    measurements: Measurements,
+    voltage: ComplexArray,
+    *,
+    magnitudes: Magnitudes = "auto",
+) -> RealArray:
+    """(reading - prediction) / its standard deviation, per meter, at the estimate `voltage`.
+
+    Each is standard normal if the meters are as good as their sigmas say. It is NaN for a meter
+    that the others cannot check: an exact one, or a critical one. `measurements` and `magnitudes`
+    must be those of the estimate.
+    """
+    fit = linearize(pose(network, measurements, magnitudes), node_state(network, voltage))
+    return fit.normalize(fit.residual, fit.covariance.redundancy)[: len(measurements)]
+
+
+def standard_errors(
+    network: Network,
+    measurements: Measurements,
+    voltage: ComplexArray,
+    *,
+    magnitudes: Magnitudes = "auto",
+) -> tuple[RealArray, RealArray]:
+    """Per bus, the standard errors of the magnitude (per unit) and of the angle (radians).
+
+    Angles are relative to each island's reference bus. That bus's angle, a held magnitude and a
+    bus out of service get 0.
+    """
+    problem, nodes = pose(network, measurements, magnitudes), node_state(network, voltage)
+    fit = linearize(problem, nodes)
+    deviation = np.zeros(fit.unknown.shape)
+    deviation[fit.unknown] = np.sqrt(fit.covariance.variance)
+    vm = np.where(problem.layout.held, 0, deviation[:, 0] * np.abs(nodes))
+    return network.to_buses(vm), network.to_buses(deviation[:, 1])
+
+
+def linearize(problem: WlsProblem, voltage: ComplexArray) -> Linearization:
+    """Raises SolverError if the Jacobian is singular at these node voltages."""
+    require_observable(problem)
+    slot, noisy = problem.layout.slot, problem.meter_weight > 0
+    jacobian = FullModel(problem, np.ones(len(problem.target)), problem.target).jacobian(voltage)
+
+    # A magnitude held at noisy readings is their mean: a variable that the powers do not pull on.
+    powers, readings = jacobian[: problem.n_powers], jacobian[problem.n_powers :]
+    unknown = np.ones((len(voltage), 2), dtype=bool)
+    unknown[problem.layout.held, 0] = False
+    jacobian = sp.vstack([powers @ sp.diags_array(unknown.ravel() * 1.0), readings], format="csr")
+    unknown[:, 0] = ~np.isin(problem.n_powers + np.arange(len(voltage)), slot[~noisy])
+    unknown[problem.network.reference_nodes, 1] = False
+    jacobian = jacobian[slot][:, unknown.ravel()]
+
+    root = np.sqrt(problem.meter_weight)
+    spread = covariance(sp.diags_array(_with_exact_rows(jacobian, root)) @ jacobian)
+    if spread is None:
+        raise SolverError(
+            "the meters' Jacobian is singular at this state, or too nearly so to be inverted"
+        )
+    residual = root * (problem.meter_value - problem.predict(voltage)[slot])
+    return Linearization(residual, noisy, unknown, spread)
+
+
+def _with_exact_rows(jacobian: sp.csr_array, root: RealArray) -> RealArray:
+    """The roots of the weights, with the zeros of exact powers replaced by penalties."""
+    exact = np.flatnonzero((root == 0) & (np.diff(jacobian.indptr) > 0))
+    if not len(exact):
+        return root
+    stiffness, rows = root**2 @ jacobian.power(2), jacobian[exact]
+    usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else 1.0
+    nearby = np.maximum(np.maximum.reduceat(stiffness[rows.indices], rows.indptr[:-1]), usual)
+    root = root.copy()
+    root[exact] = np.sqrt(_EXACT_EMPHASIS * nearby / rows.power(2).sum(axis=1))
+    return root

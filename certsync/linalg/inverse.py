@@ -1,0 +1,93 @@
+"""Variances and leverages of a sparse least-squares fit, from a selected inverse of A'A."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import Array, IntArray, RealArray
+from certsync.linalg._jit import kernel
+from certsync.linalg.arithmetic import add_product, product
+from certsync.linalg.form import EPS
+from certsync.linalg.normal import NormalFactor, analyse_normal, factor_normal, parts
+
+# Each arithmetic with its unit of rounding, and the largest estimated error accepted from it.
+_ATTEMPTS = ((np.float64, EPS, 1e-6), (np.complex128, EPS**2, 1e-3))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Of the fit of Ax to data of unit variance."""
+
+    variance: RealArray  # of each variable: the diagonal of (A'A)^-1
+    redundancy: RealArray  # the variance of each residual: the diagonal of I - A (A'A)^-1 A'
+    error: float  # an estimate: relative in `variance`, absolute in `redundancy`
+    factor: NormalFactor
+
+    def residual(self, data: RealArray) -> RealArray:
+        """(I - A (A'A)^-1 A') data."""
+        return self.factor.residual(data).real
+
+
+def covariance(matrix: sp.csr_array) -> Covariance | None:
+    """None if the columns of A are dependent, as far as 31 digits can tell.
+
+    Rounding perturbs each element of G = A'A by about eps sqrt(G_ii G_jj), which moves any
+    x'G^-1 x by a share of at most about eps sum G_ii (G^-1)_ii. Where that is too much, as next
+    to a very short branch, the work is done again in double-double arithmetic.
+    """
+    analysis = analyse_normal(matrix)
+    squares = matrix.power(2).sum(axis=0)
+    for dtype, unit, accepted in _ATTEMPTS:
+        factor = factor_normal(analysis, matrix, np.ones(matrix.shape[0], dtype=dtype))
+        if not (factor.reciprocal_pivots.real > 0).all():
+            continue
+        inverse = _invert(analysis.start, analysis.row, factor.lower)
+        variance = inverse[analysis.diagonal].real
+        error = float(unit * squares @ np.abs(variance))
+        if error <= accepted:
+            redundancy = np.ones_like(factor.weight)
+            _subtract_forms(analysis.start, analysis.row, inverse, parts(factor.matrix), redundancy)
+            return Covariance(variance, redundancy.real, error, factor)
+    return None
+
+
+@kernel
+def _invert(start: IntArray, row: IntArray, lower: Array) -> Array:
+    """Z = (LDL')^-1 on the pattern of L, by Takahashi's recurrence Z = D^-1 - Z (L - I).
+
+    The rows of a column are a clique of the pattern, so every element that it needs is stored.
+    """
+    z = np.zeros_like(lower)
+    for j in range(len(start) - 2, -1, -1):
+        first, end = start[j], start[j + 1]
+        for p in range(first + 1, end):
+            q, t = np.int64(start[row[p]]), -lower[p]
+            total = add_product(z[p], z[q], t)
+            for s in range(p + 1, end):
+                while row[q] != row[s]:
+                    q += 1
+                z[s] = add_product(z[s], z[q], t)
+                total = add_product(total, z[q], -lower[s])
+            z[p] = total
+        z[first] = lower[first]
+        for p in range(first + 1, end):
+            z[first] = add_product(z[first], z[p], -lower[p])
+    return z
+
+
+@kernel
+def _subtract_forms(
+    start: IntArray, row: IntArray, z: Array, by_row: tuple[IntArray, IntArray, Array], out: Array
+) -> None:
+    """out[k] -= a'Za for each row a of A."""
+    row_start, variable, data = by_row
+    for k in range(len(out)):
+        for p in range(row_start[k], row_start[k + 1]):
+            q = np.int64(start[variable[p]])
+            total = product(z[q], data[p])
+            for s in range(p + 1, row_start[k + 1]):
+                while row[q] != variable[s]:
+                    q += 1
+                total = add_product(total, z[q], 2 * data[s])
+            out[k] = add_product(out[k], total, -data[p])

@@ -1,0 +1,141 @@
+"""One figure for one estimate: the voltage profile, the residuals and the convergence."""
+
+import os
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from certsync._arrays import RealArray
+from certsync.errors import SolverError
+from certsync.estimation.bad_data import default_threshold
+from certsync.estimation.estimate import Estimate
+from certsync.estimation.residuals import normalized_residuals
+from certsync.grid.measurements import VM, Measurements, Q
+from certsync.grid.network import Network
+from certsync.study.plots import COLORS, MARKERS, PAGE_WIDTH, figure, literal
+
+_MOST_LABELS = 14
+_MOST_VECTOR_POINTS = 2000
+_LEGEND: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 5, "borderaxespad": 0}
+_LEGEND |= {"handletextpad": 0.3, "handlelength": 1.2, "columnspacing": 0.9}
+
+
+def plot_estimate(
+    network: Network, measurements: Measurements, result: Estimate, path: str | os.PathLike[str]
+) -> None:
+    """Write a .pdf, .png or .svg file. `measurements` are those given to `estimate`."""
+    with figure(path, rows=2, columns=2, width=PAGE_WIDTH, height=5) as axes:
+        _profile(axes[0, 0], axes[0, 1], network, measurements, result)
+        _residuals(axes[1, 0], network, measurements, result)
+        _convergence(axes[1, 1], result)
+        test, status = result.chi_square, result.certificate.status.replace("_", " ")
+        if (span := result.certificate.vm_range) and result.certificate.certified:
+            status += f" for magnitudes from {span[0]:g} to {span[1]:g} per unit"
+        fit = "not possible" if test.threshold is None else "passed" if test.passed else "failed"
+        axes[0, 0].figure.suptitle(
+            f"{literal(network.name[:40])}: objective {result.objective:.6g}, {status}; "
+            f"chi-square test {fit}"
+        )
+
+
+def _profile(
+    size: Axes, angle: Axes, network: Network, meters: Measurements, result: Estimate
+) -> None:
+    live = np.flatnonzero(network.bus_node >= 0)
+    voltage, style = result.voltage[live], _dots(len(live))
+    size.plot(live + 1, np.abs(voltage), "o", label="estimate", zorder=3, **style)
+    angle.plot(live + 1, np.degrees(np.angle(voltage)), "o", **style)
+
+    position = np.zeros(network.n_nodes)
+    position[network.bus_node[live]] = live + 1
+    read = meters.kind == VM
+    style["markersize"] *= 1.7
+    size.plot(position[meters.site[read]], meters.value[read], "o", color="0.75", **style)
+    size.lines[-1].set_label("reading")
+    _legend(size)
+    size.set_ylabel("magnitude (per unit)")
+    angle.set_ylabel("angle (degrees)")
+    for axes in (size, angle):
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if network.n_buses <= _MOST_LABELS and network.bus_ids.max() < 1000:
+            axes.set_xticks(live + 1, map(str, network.bus_ids[live]))
+            axes.set_xlabel("bus")
+        else:
+            _count_along(axes, "bus, by position in the case")
+
+
+def _residuals(axes: Axes, network: Network, meters: Measurements, result: Estimate) -> None:
+    """A removed meter is outside the fit, so its residual is shown over its sigma."""
+    voltage, removed = network.to_nodes(result.voltage), np.array(result.removed, dtype=int)
+    power = network.site_power(voltage)[meters.site]
+    predicted = np.where(meters.kind == Q, power.imag, power.real)
+    predicted[meters.kind == VM] = np.abs(voltage[meters.site[meters.kind == VM]])
+    residual = (meters.value - predicted) / np.where(meters.sigma > 0, meters.sigma, np.nan)
+
+    kept = np.delete(np.arange(len(meters)), removed)
+    try:
+        residual[kept] = normalized_residuals(
+            network,
+            meters.select(kept),
+            result.voltage,
+            magnitudes="fixed" if result.magnitudes == "fixed" else "auto",
+        )
+    except SolverError:
+        axes.set_ylabel("residual / sigma")
+    else:
+        axes.set_ylabel("normalized residual")
+    kept = kept[np.isfinite(residual[kept])]
+    _count_along(axes, "meter, by position in the table")
+    axes.set_xlim(-0.02 * len(meters), 1.02 * len(meters) + 1)
+    if not len(kept) + len(removed):
+        axes.text(0.5, 0.5, "no meter can be checked", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+
+    limit = default_threshold(len(kept))
+    for kind, name in enumerate(("vm", "P", "Q")):
+        if len(shown := kept[meters.kind[kept] == kind]):
+            style = {"marker": MARKERS[kind], "color": COLORS[kind], "linestyle": ""}
+            axes.plot(shown + 1, residual[shown], label=name, **style, **_dots(len(kept)))
+            high = shown[np.abs(residual[shown]) > limit]
+            axes.plot(high + 1, residual[high], **style, **_dots(len(high)))
+    if len(removed):
+        axes.plot(removed + 1, residual[removed], "kx", markersize=5, label="removed")
+    axes.axhline(limit, color="0.4", linestyle="--", linewidth=0.7, label=f"±{limit:.2g}")
+    axes.axhline(-limit, color="0.4", linestyle="--", linewidth=0.7)
+    if np.nanmax(np.abs(residual)) > 10 * limit:
+        axes.set_yscale("symlog", linthresh=10)
+    _legend(axes)
+
+
+def _convergence(axes: Axes, result: Estimate) -> None:
+    history: RealArray = np.array(result.history or (result.objective,))
+    axes.plot(history, "o-", label="objective", markersize=3.5 if len(history) < 40 else 0)
+    if (bound := result.certificate.lower_bound) > 0:
+        axes.axhline(bound, color=COLORS[1], linestyle="--", label="lower bound")
+    if history.min() > 0 and history.max() > 10 * history.min():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.1 * history.max() or 1)
+    axes.set_ylabel("objective")
+    start = "the last removal" if result.removed else f"the {result.start} start"
+    _count_along(axes, f"Newton steps from {start}")
+    _legend(axes)
+
+
+def _dots(count: int) -> dict[str, Any]:
+    """Smaller markers for more points, and pixels where vectors would make a huge file."""
+    size = float(np.clip(40 / np.sqrt(max(count, 1)), 0.8, 4))
+    return {"markersize": size, "markeredgewidth": 0, "rasterized": count > _MOST_VECTOR_POINTS}
+
+
+def _count_along(axes: Axes, label: str) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.set_xlabel(label)
+
+
+def _legend(axes: Axes) -> None:
+    for handle in axes.legend(**_LEGEND).get_lines():
+        handle.set_markersize(4)
