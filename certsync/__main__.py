@@ -1,3 +1,3 @@
-from certsync.cli import main
+from certsync.cli import run
 
-main()
+run()

@@ -1,5 +1,6 @@
 """The `certsync` command."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,6 +9,16 @@ from typing import Any
 from certsync.errors import CertsyncError, CertsyncWarning, UnobservableError
 
 BAD_INPUT, UNOBSERVABLE = 2, 3
+
+
+def run() -> None:
+    """The process's entry point."""
+    # Imports make many objects that live to the end, and the collector would keep walking them.
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
