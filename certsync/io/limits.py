@@ -14,6 +14,3 @@ MAX_ARRAY = 5_000_000  # numbers in one array, plus one per character of the cas
 MAX_WORK = 100_000_000  # numbers computed in all, plus WORK_PER_CHARACTER
 WORK_PER_CHARACTER = 20
 WORK_PER_LOOP_STEP = 250  # what an operation in a loop counts for, however small its operands
-
-# .mat files
-MAX_UNPACKED_BYTES = MAX_FILE_BYTES
