@@ -21,7 +21,12 @@ class Unreadable:
 Cell = str | int | float | Unreadable
 
 _EMPTY = frozenset(("", "-", "\u2013", "\u2014", "na", "n/a", "nan", "<na>", "none", "null"))
-_INVISIBLE = dict.fromkeys((0x1A, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF))
+# Invisible marks, the minus sign and full-width forms. NFKC would also flatten exponents.
+_TO_ASCII = {
+    **dict.fromkeys((0x1A, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF)),
+    0x2212: "-",
+    **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)},
+}
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ \u00a0\u2009\u202f'\u2019]\d{3})+(?:[.,]\d*)?")
 _DECIMAL = {
     mark: re.compile(rf"[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?") for mark in ".,"
@@ -32,7 +37,7 @@ _GROUPED = {  # by decimal mark
 }
 _DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}.*|\d{1,2}[. -]+\w{3,4}\.?|\w{3}[ -]\d{1,4}")
 _OTHER = {".": ",", ",": "."}
-DATE_ADVICE = "a spreadsheet may have made it from a number; format the column and enter it again"
+_DATE_ADVICE = "a spreadsheet may have made it from a number; format the column and enter it again"
 
 
 def as_cell(value: object) -> Cell:
@@ -44,7 +49,7 @@ def as_cell(value: object) -> Cell:
             return int(value) if abs(int(value)) < 2**63 else math.inf
         return float(value)
     if hasattr(value, "isoformat") or hasattr(value, "total_seconds"):
-        return Unreadable(f"is the date or time {value}: {DATE_ADVICE}")
+        return Unreadable(f"is the date or time {value}: {_DATE_ADVICE}")
     return Unreadable(f"is {shown(value)}, which is neither text nor a number")
 
 
@@ -60,11 +65,15 @@ def word(cell: Cell, column: str) -> str:
         raise ValueError(f"{column} {cell.cause}")
     text = str(cell)
     if not (text.isascii() and text.isprintable()):
-        text = text.translate(_INVISIBLE).replace("\u2212", "-")
+        text = text.translate(_TO_ASCII)
     text = text.strip().lower()
     if text.startswith(("'", '"', '="')):  # spreadsheets' ways to keep a cell as text
         text = text.removeprefix("=").strip("'\"").strip()
     return "" if text in _EMPTY else text
+
+
+def is_number(cell: Cell) -> bool:
+    return bool(_readings(cell))
 
 
 def whole_number(cell: Cell, column: str) -> int | None:
@@ -109,7 +118,7 @@ class Notation:
             return math.nan
         readings = _readings(cell)
         if not readings:
-            advice = f": it looks like a date, and {DATE_ADVICE}" if _DATE.fullmatch(text) else ""
+            advice = f": it looks like a date, and {_DATE_ADVICE}" if _DATE.fullmatch(text) else ""
             raise ValueError(f"{column} {shown(cell)} is not a number{advice}")
         values = set(readings.values())
         if len(values) == 1:

@@ -5,10 +5,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from certsync.errors import InputError
-from certsync.io.cells import Cell, Unreadable, word
+from certsync.io.cells import Cell, Unreadable, is_number, word
 
 HEADER_ROWS = 100  # how far down a header is looked for
+MAX_COLUMNS = 1000
 INDEX = "index"  # a DataFrame's index, or the nameless first column that it is saved as
+
+UNIT_ADVICE = "name it 'unit' if it gives the unit of value and sigma, or else remove it"
+_UNIT_COLUMN = re.compile(r"(value|sigma)_units?|units?_?\(.*\)|units?_(value|sigma)|uom")
+# Not "#12", which may be a label, nor a spreadsheet's error value such as "#N/A" or "####"
+_COMMENT = re.compile(r"#+(\s+\S|[A-Z]?[a-z])")
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,12 @@ class Header:
     layout: Layout
     names: tuple[str, ...]  # of all columns, read or not
     line: int | None
+    above: tuple[tuple[int | None, Sequence[Cell]], ...] = ()  # a title, if all is well
+
+    @property
+    def width(self) -> int:
+        """The number of columns up to the last that has a name."""
+        return max(n for n, name in enumerate(self.names, 1) if name)
 
     @property
     def missing(self) -> list[str]:
@@ -39,11 +51,18 @@ class Header:
             found.setdefault(INDEX, 0)
         return found
 
+    def is_comment(self, row: Sequence[Cell]) -> bool:
+        """A leading # in a column that is not read is data, unless the row has nothing else."""
+        first = row[0]
+        if not (isinstance(first, str) and first.startswith("#")):
+            return False
+        return not any(row[1:]) or (0 in self.positions.values() and bool(_COMMENT.match(first)))
+
 
 def column_name(cell: Cell) -> str:
     text = "" if isinstance(cell, Unreadable) else word(cell, "")
     name = re.sub(r"[\s_-]+", "_", text.lstrip("# "))
-    return "unit" if name == "units" else name
+    return {"units": "unit", "unnamed:_0": ""}.get(name, name)  # the latter is pandas's
 
 
 def best_header(
@@ -51,18 +70,21 @@ def best_header(
 ) -> Header | None:
     """The first row that has all of a layout's required columns, else the row nearest to that."""
     best, most = None, 0
+    above: list[tuple[int | None, Sequence[Cell]]] = []
     for line, row in rows:
-        names = tuple(map(column_name, row))
+        names = tuple(map(column_name, row[: MAX_COLUMNS + 1]))
         for layout in layouts:
-            header = Header(layout, names, line)
+            header = Header(layout, names, line, tuple(above))
             if not header.missing:
                 return header
             if (count := len({*layout.required, *layout.optional} & {*names})) > most:
                 best, most = header, count
+        above.append((line, row))
     return best
 
 
 def checked(header: Header | None, layouts: Sequence[Layout], source: str) -> Header:
+    """The header, if the table can be read by it with nothing lost."""
     if header is None:
         raise InputError(
             f"found no header with the columns {', '.join(layouts[0].required)} "
@@ -74,14 +96,20 @@ def checked(header: Header | None, layouts: Sequence[Layout], source: str) -> He
         found = ", ".join(repr(name[:30]) for name in header.names[:12] if name)
         cause = f"the header has no column {' or '.join(map(repr, header.missing))}; it has {found}"
         raise InputError(cause, source, header.line)
+    if header.width > MAX_COLUMNS:
+        cause = f"the table has more than {MAX_COLUMNS:,} columns, which is the limit"
+        raise InputError(cause, source, header.line)
     for name in header.positions:
         if header.names.count(name) > 1:
             raise InputError(f"the header has two columns {name!r}", source, header.line)
     for name in header.names:  # "unit (P)" taken for an extra column would lose a factor of 1000
-        if "unit" in header.layout.optional and re.fullmatch(_UNIT_COLUMN, name):
-            cause = f"the column {name!r} would be ignored: name it 'unit' if it gives the unit of "
-            raise InputError(cause + "value and sigma, or else remove it", source, header.line)
+        if "unit" in header.layout.optional and _UNIT_COLUMN.fullmatch(name):
+            cause = f"the column {name[:30]!r} would be ignored: {UNIT_ADVICE}"
+            raise InputError(cause, source, header.line)
+    decimals = [header.positions[name] for name in header.layout.decimals]
+    for line, row in header.above:  # sorting a sheet can move its header down among the rows
+        numeric = all(k < len(row) and is_number(row[k]) for k in decimals)
+        if numeric and not header.is_comment(row):
+            cause = f"this row of numbers stands above the header (line {header.line}): move it"
+            raise InputError(cause + " below, or remove it", source, line)
     return header
-
-
-_UNIT_COLUMN = r"(value|sigma)_units?|units?_?\(.*\)|units?_(value|sigma)|uom"

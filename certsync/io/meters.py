@@ -14,7 +14,7 @@ from certsync.grid.network import Network
 from certsync.io.cells import Cell, shown, whole_number, word
 from certsync.io.header import Layout
 from certsync.io.readings import Omissions, Readings, to_meters
-from certsync.io.sites import BRANCH_TABLES, TOTAL, Sites
+from certsync.io.sites import BRANCH_TABLES, TOTAL, Sites, require_same_buses
 from certsync.io.table_output import as_rows, shortened, write_table
 from certsync.io.tables import Table, frame_table, read_table
 
@@ -109,8 +109,7 @@ def _table(source: Any, network: Network, sheet: str | None) -> Table:
         name, source = f"{os.fspath(source)}, {name}", read_net(source)
     if isinstance(source, Mapping) and hasattr(source.get("measurement"), "iloc"):
         table = frame_table(source["measurement"], [_PANDAPOWER], name)
-        if set(source["bus"].index) != set(network.bus_ids.tolist()):
-            raise InputError("the network was not loaded from this net: their buses differ", name)
+        require_same_buses(source, network, name)
     else:
         table = read_table(source, [_OWN, _PANDAPOWER], sheet)
     if table.layout is _PANDAPOWER and network.elements is None:

@@ -24,7 +24,7 @@ def import_pandapower(source: str | None = None) -> Any:
     try:
         import pandapower
     except ImportError as error:
-        cause = 'pandapower is needed: in a clone of certsync, run pip install ".[pandapower]"'
+        cause = 'reading this net needs the package pandapower: pip install "pandapower>=3.5"'
         raise InputError(cause, source) from error
     return pandapower
 

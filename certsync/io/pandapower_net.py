@@ -6,6 +6,7 @@ The admittances are pandapower's own: its power-flow conversion runs on a copy o
 import copy
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,16 +15,8 @@ import numpy as np
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.grid.network import Elements, Network
-from certsync.io.pandapower_json import (
-    calling_pandapower,
-    copy_with_table,
-    import_pandapower,
-    read_net,
-)
-from certsync.io.sites import Sites
-from certsync.io.states import polar
-
-__all__ = ["has_measurements", "network_from_net", "read_net", "save_results", "write_results"]
+from certsync.io.pandapower_json import calling_pandapower, copy_with_table, import_pandapower
+from certsync.io.states import bus_results
 
 MAX_INDEX = 100_000_000  # pandapower allocates look-up arrays as long as the largest index
 
@@ -78,40 +71,18 @@ def has_measurements(net: Any) -> bool:
     return len(net.get("measurement", ())) > 0
 
 
-def write_results(net: Any, network: Network, voltage: ComplexArray) -> None:
-    """Fill `net.res_bus_est` in pandapower's convention: powers load-positive, shunts included.
-
-    The power of a group of fused buses stands at one of them. Dead buses get NaN.
-    """
-    if set(net.bus.index) != set(network.bus_ids.tolist()):
-        raise InputError("the network was not loaded from this net: their buses differ")
-    net["res_bus_est"] = _results(network, voltage).loc[net.bus.index]
-
-
 def save_results(
     source: str | os.PathLike[str],
     path: str | os.PathLike[str],
     network: Network,
     voltage: ComplexArray,
+    extra_columns: Mapping[str, Any] | None = None,
 ) -> None:
     """Copy the JSON file that `network` came from to `path`, with `res_bus_est` filled.
 
     Unlike saving what `read_net` returns, this keeps the file's controllers and geodata.
     """
-    copy_with_table(source, path, "res_bus_est", _results(network, voltage))
-
-
-def _results(network: Network, voltage: ComplexArray) -> Any:
-    import pandas as pd
-
-    nodes = network.to_nodes(voltage)
-    injection = network.site_power(nodes)[: network.n_nodes]
-    demand = (np.conj(network.shunt) * np.abs(nodes) ** 2 - injection) * network.base_mva
-    power = np.zeros(network.n_buses, dtype=np.complex128)
-    power[Sites(network).node_bus[~network.auxiliary]] = demand[~network.auxiliary]
-    values = np.column_stack([*polar(voltage, network), power.real, power.imag])
-    values[network.bus_node < 0] = np.nan
-    return pd.DataFrame(values, network.bus_ids, ["vm_pu", "va_degree", "p_mw", "q_mvar"])
+    copy_with_table(source, path, "res_bus_est", bus_results(voltage, network, extra_columns))
 
 
 def _check(net: Any, source: str | None) -> None:
@@ -142,6 +113,9 @@ def _check(net: Any, source: str | None) -> None:
         require(table[flag].isin([True, False]), name, f"has neither True nor False for {flag}")
         for column in set(columns) - {"element"}:
             require(table[column].isin(net.bus.index), name, "is at a bus that the net lacks")
+    slack = net.gen.slack.eq(True) & net.gen.in_service.eq(True)
+    if not (net.ext_grid.in_service.any() or slack.any()):
+        raise InputError("no ext_grid or slack gen is in service, so no bus is supplied", source)
     require(net.bus.vn_kv.gt(0) | ~net.bus.in_service.astype(bool), "bus", "has no positive vn_kv")
     switch, tables = net.switch, {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
     require(switch.et.isin(tables), "switch", "has an unknown element type (et)")

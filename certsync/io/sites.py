@@ -17,6 +17,11 @@ BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _ELEMENT = re.compile(r"(trafo3w|line|trafo|impedance|switch)[ :_#]*(\d{1,18})")
 
 
+def require_same_buses(net: Any, network: Network, source: str | None = None) -> None:
+    if set(net["bus"].index) != set(network.bus_ids.tolist()):
+        raise InputError("the network was not loaded from this net: their buses differ", source)
+
+
 class Sites:
     """The look-ups of one network. Methods that take cells raise ValueError with a cause."""
 

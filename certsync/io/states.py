@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from certsync._arrays import ComplexArray, RealArray
 from certsync.errors import InputError
 from certsync.grid.network import Network
 from certsync.io.header import INDEX, Layout
-from certsync.io.sites import Sites
+from certsync.io.sites import Sites, require_same_buses
 from certsync.io.table_output import as_rows, shortened, write_table
 from certsync.io.tables import read_table
 
 _LAYOUT = Layout(("vm_pu", "va_degree"), ("bus", INDEX), ("vm_pu", "va_degree"))
+_LABELS = re.compile(r".*(bus|node).*|id|no\.?|nr\.?|number")  # columns that may outrank the index
 
 
 def read_state(source: Any, network: Network, *, sheet: str | None = None) -> ComplexArray:
@@ -26,8 +28,10 @@ def read_state(source: Any, network: Network, *, sheet: str | None = None) -> Co
     """
     table, sites, ids = read_table(source, [_LAYOUT], sheet), Sites(network), network.bus_ids
     column = "bus" if "bus" in table.columns else INDEX
-    if column not in table.columns:
-        raise InputError("the header has no column 'bus'", table.source)
+    rivals = [name for name in table.header.names if _LABELS.fullmatch(name)]
+    if column not in table.columns or (column == INDEX and rivals):
+        advice = f": if {rivals[0][:30]!r} numbers the buses, rename it" if rivals else ""
+        raise InputError(f"the header has no column 'bus'{advice}", table.source, table.header.line)
     bus = np.array(table.map(lambda cell: sites.bus(cell, column), column), dtype=np.int64)
     _, first, group = np.unique(bus, return_index=True, return_inverse=True)
     table.require(
@@ -64,16 +68,50 @@ def read_state(source: Any, network: Network, *, sheet: str | None = None) -> Co
 
 
 def write_state(
-    path: str | os.PathLike[str],
+    target: Any,
     voltage: ComplexArray,
     network: Network,
     extra_columns: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a state table (.csv, .tsv or .xlsx). `extra_columns` have one entry per bus.
+    """Write a state table to a path (.csv, .tsv or .xlsx), or fill a pandapower net's res_bus_est.
 
     Each island is turned so that its reference bus has the angle that the case gives it.
+    `extra_columns` have one entry per bus.
     """
-    write_table(path, _columns(voltage, network, extra_columns))
+    if isinstance(target, str | os.PathLike):
+        write_table(target, _columns(voltage, network, extra_columns))
+    elif isinstance(target, MutableMapping) and hasattr(target.get("bus"), "iloc"):
+        require_same_buses(target, network)
+        results = bus_results(voltage, network, extra_columns)
+        target["res_bus_est"] = results.reindex(target["bus"].index)
+    else:
+        raise InputError(f"expected a path or a pandapower net, got {type(target).__name__}")
+
+
+def bus_results(
+    voltage: ComplexArray, network: Network, extra_columns: Mapping[str, Any] | None = None
+) -> Any:
+    """The state as pandapower's res_bus_est: powers load-positive, shunts included.
+
+    The power of a group of fused buses stands at one of them. Dead buses get NaN.
+    """
+    import pandas as pd
+
+    nodes = network.to_nodes(voltage)
+    injection = network.site_power(nodes)[: network.n_nodes]
+    demand = (np.conj(network.shunt) * np.abs(nodes) ** 2 - injection) * network.base_mva
+    power = np.zeros(network.n_buses, dtype=np.complex128)
+    power[Sites(network).node_bus[~network.auxiliary]] = demand[~network.auxiliary]
+    extra = {
+        "p_mw": power.real,
+        "q_mvar": power.imag,
+        **({} if extra_columns is None else extra_columns),
+    }
+    columns = _columns(voltage, network, extra)
+    labels = columns.pop("bus")
+    frame = pd.DataFrame(columns, index=labels)
+    frame.loc[network.bus_node < 0] = np.nan
+    return frame
 
 
 def state_rows(
@@ -83,7 +121,7 @@ def state_rows(
     return as_rows(_columns(voltage, network, extra_columns))
 
 
-def polar(voltage: ComplexArray, network: Network) -> tuple[RealArray, RealArray]:
+def _polar(voltage: ComplexArray, network: Network) -> tuple[RealArray, RealArray]:
     """Magnitude and angle in degrees per bus, with each reference bus exactly at its angle."""
     nodes = network.to_nodes(voltage)
     reference = network.reference_nodes[network.islands]
@@ -98,7 +136,7 @@ def polar(voltage: ComplexArray, network: Network) -> tuple[RealArray, RealArray
 def _columns(
     voltage: ComplexArray, network: Network, extra_columns: Mapping[str, Any] | None
 ) -> dict[str, list[Any]]:
-    magnitude, angle = polar(voltage, network)
+    magnitude, angle = _polar(voltage, network)
     columns: dict[str, list[Any]] = {
         "bus": network.bus_ids.tolist(),
         "vm_pu": magnitude.tolist(),

@@ -19,6 +19,7 @@ from certsync.io.cells import Cell, Notation, Unreadable, as_cell, shown
 from certsync.io.header import (
     HEADER_ROWS,
     INDEX,
+    UNIT_ADVICE,
     Header,
     Layout,
     best_header,
@@ -32,6 +33,7 @@ MAX_ROWS = 5_000_000
 T = TypeVar("T")
 Rows = Iterable[tuple[int, Sequence[Cell]]]
 
+_KILO = frozenset(("kW", "kw", "KW", "Kw", "kvar", "kVar", "kVAr", "kVAR", "KVAR", "Kvar"))
 _PLAIN = re.compile(r"[0-9eE+\-.,\n ]*")
 _CLEAR_DECIMAL = r"(?:(?<![0-9])0|[0-9]{{4}})[{0}]|[{0}](?![0-9]{{3}}(?![0-9eE]))"
 
@@ -41,7 +43,7 @@ class Table:
     """The columns that a layout asks for, with each row's place in its source."""
 
     source: str
-    layout: Layout
+    header: Header
     columns: dict[str, list[Cell]]
     word: str  # what `places` holds: "line" or "index"
     places: Array
@@ -49,6 +51,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.places)
+
+    @property
+    def layout(self) -> Layout:
+        return self.header.layout
 
     def place(self, row: int) -> str:
         return f"{self.word} {self.places[row]}"
@@ -132,6 +138,10 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     series = {name: frame.iloc[:, position] for name, position in header.positions.items()}
     if INDEX in header.layout.optional:
         series.setdefault(INDEX, frame.index.to_series())
+    if _lacks_units(header):
+        for k, name in enumerate(header.names):
+            if k not in header.positions.values() and frame.iloc[:, k].dtype.kind == "O":
+                _check_units(map(str, frame.iloc[:, k]), name, source, None)
     columns = {}
     for name, values in series.items():
         cells = values.astype(object).where(values.notna().to_numpy(), "").tolist()
@@ -140,7 +150,7 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     places = frame.index.to_numpy()
     if places.dtype.kind not in "iu":
         places = np.array([str(label) for label in places], dtype=object)
-    return _without_blanks(Table(source, header.layout, columns, "index", places, True))
+    return _without_blanks(Table(source, header, columns, "index", places, True))
 
 
 def _text_table(text: str, source: str, layouts: Sequence[Layout]) -> Table:
@@ -210,11 +220,10 @@ def _aligned(
     records: Iterable[tuple[int, list[str]]], header: Header, delimiter: str, source: str
 ) -> Rows:
     """Pad short rows, and refuse those that a separator inside a cell has shifted."""
-    width, positions = len(header.names), header.positions
-    named = max(n for n, name in enumerate(header.names, 1) if name)
+    width, named, positions = len(header.names), header.width, header.positions
     after = max(positions[name] for name in header.layout.decimals) + 1
     for line, record in records:
-        if len(record) > named and not _is_comment(record, header):
+        if len(record) > named and not header.is_comment(record):
             split = delimiter == "," and record[after].strip().isdecimal()
             if split or any(cell.strip() for cell in record[width:]):
                 advice = (
@@ -222,19 +231,11 @@ def _aligned(
                 )
                 cause = f"the row has {len(record)} cells, the header {named}{advice}"
                 raise InputError(cause, source, line)
-        if len(record) < width:
-            record += [""] * (width - len(record))
+        if not any(record):
+            continue
+        if len(record) < named:
+            record += [""] * (named - len(record))
         yield line, record
-
-
-def _is_comment(row: Sequence[Cell], header: Header) -> bool:
-    """A leading # is data where it is a spreadsheet's error value, or in a column not read."""
-    first = row[0]
-    if not (isinstance(first, str) and first.startswith("#")):
-        return False
-    if 0 in header.positions.values():
-        return not re.fullmatch(r"#+|#[A-Z/0]+[!?]?\s*", first) or not any(row[1:])
-    return not any(row[1:])
 
 
 def _gather(rows: Rows, header: Header, source: str, point_by_default: bool) -> Table:
@@ -242,15 +243,20 @@ def _gather(rows: Rows, header: Header, source: str, point_by_default: bool) -> 
     pick = itemgetter(*positions.values())
     cells: list[Cell] = []
     lines = []
+    unread = [k for k in range(header.width) if k not in positions.values()]
+    watched = unread and _lacks_units(header)
     for line, row in rows:
-        if row.count("") < len(row) and not _is_comment(row, header):
+        if row.count("") < len(row) and not header.is_comment(row):
+            if watched and not _KILO.isdisjoint(row):
+                for k in unread:
+                    _check_units([row[k]], header.names[k], source, line)
             cells += pick(row)
             lines.append(line)
             if len(lines) > MAX_ROWS:
                 _check_size(len(lines), source)
     columns = {name: cells[k :: len(positions)] for k, name in enumerate(positions)}
     places = np.array(lines, dtype=np.int64)
-    return _without_blanks(Table(source, header.layout, columns, "line", places, point_by_default))
+    return _without_blanks(Table(source, header, columns, "line", places, point_by_default))
 
 
 def _without_blanks(table: Table) -> Table:
@@ -270,6 +276,17 @@ def _without_blanks(table: Table) -> Table:
             titles = list(map(column_name, cells))
             keep[row] = any(titles) and titles != names
     return table.select(keep)
+
+
+def _lacks_units(header: Header) -> bool:
+    return "unit" in header.layout.optional and "unit" not in header.names
+
+
+def _check_units(cells: Iterable[Cell], column: str, source: str, line: int | None) -> None:
+    """Refuse a column of units under another name, whose kW would be read as MW."""
+    if unit := next((cell for cell in cells if cell in _KILO), None):
+        cause = f"the column {column[:30]!r} holds {unit!r} but would be ignored: {UNIT_ADVICE}"
+        raise InputError(cause, source, line)
 
 
 def _check_size(rows: int, source: str) -> None:

@@ -1,0 +1,186 @@
+import copy
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import certsync as cs
+from certsync.io.pandapower_json import read_net
+from certsync.io.pandapower_net import has_measurements, save_results
+from tests.io.pandapower_nets import add_meters, pp, solved, voltage_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+def assert_same_power_flow(net):
+    ours = cs.power_flow(cs.load_network(net))
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(ours, voltage_of(net.res_bus), atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["substation", "case14", "example_multivoltage"])
+def test_the_power_flow_is_pandapower_s(name):
+    assert_same_power_flow(solved(name))
+
+
+EDITS = {
+    "xward": lambda net: pp.create_xward(net, 12, 0.3, 0.1, 0.2, 0.1, 1, 8, 1.01),
+    "dead xward": lambda net: pp.create_xward(net, 9, 0.3, 0.1, 0.2, 0.1, 1, 8, 1.01),
+    "dc line": lambda net: pp.create_dcline(net, 22, 12, 1, 2, 0.01, 1.01, 0.99),
+    "voltage-dependent load": lambda net: pp.create_load(net, 22, 2, const_z_p_percent=60),
+    "second island": lambda net: pp.create_ext_grid(net, 9, vm_pu=0.97, va_degree=-20),
+    "second slack": lambda net: pp.create_ext_grid(net, 22, va_degree=9),
+    "model options": lambda net: pp.set_user_pf_options(net, trafo_model="pi", switch_rx_ratio=1),
+    "losses at the star": lambda net: pp.set_user_pf_options(net, trafo3w_losses="star"),
+    "open third winding": lambda net: pp.create_switch(net, 30, 3, "t3", closed=False),
+    "storage": lambda net: pp.create_storage(net, 22, 0.4, 1),
+    "svc out of service": lambda net: pp.create_svc(net, 12, 1, -10, 1, 145, in_service=False),
+}
+
+
+@pytest.mark.parametrize("name", EDITS)
+def test_more_elements(name):
+    net = solved("substation")
+    EDITS[name](net)
+    assert_same_power_flow(net)
+
+
+def test_topology():
+    network = cs.load_network(solved("substation"))
+    node = dict(zip(network.bus_ids.tolist(), network.bus_node.tolist(), strict=True))
+    assert list(node) == [50, 4, 3, 5, 12, 11, 30, 8, 9, 20, 21, 22]
+    assert node[3] == node[4] == node[5] and node[8] == node[9] == -1 and node[20] != node[21]
+    assert network.auxiliary.sum() == 4  # a star point, two open ends, a line to a dead bus
+    assert network.base_mva == 7
+
+
+def test_the_net_is_left_as_it_was():
+    net = add_meters(solved("substation"))
+    EDITS["dc line"](net), EDITS["xward"](net)
+    before, options = pp.to_json(net), copy.deepcopy(net._options)
+    with pytest.warns(cs.CertsyncWarning):
+        cs.read_measurements(net, cs.load_network(net))
+    assert (pp.to_json(net), net._options) == (before, options)
+
+
+def test_a_power_flow_that_fails_does_not_stop_the_conversion():
+    net = solved("substation")
+    pp.create_load(net, 22, 1e4, const_i_p_percent=1)
+    with pytest.warns(cs.CertsyncWarning, match="Estimates are not affected"):
+        network = cs.load_network(net)
+    assert abs(network.ybus - cs.load_network(solved("substation")).ybus).max() == 0
+
+
+@pytest.mark.parametrize(
+    ("table", "index", "column", "value", "cause"),
+    [
+        ("line", 9, "length_km", 0.0, "line 9 has zero impedance"),
+        ("line", 2, "r_ohm_per_km", np.nan, "line 2 has .* no number"),
+        ("line", 2, "to_bus", 13, "line 2 is at a bus that the net lacks"),
+        ("load", 1, "bus", 999, "load 1 is at a bus that the net lacks"),
+        ("switch", 3, "element", 3, "switch 3 is at a line that the net lacks"),
+        ("bus", 12, "vn_kv", 0.0, "bus 12 has no positive vn_kv"),
+        ("ext_grid", 0, "in_service", False, "no ext_grid or slack gen is in service"),
+    ],
+)
+def test_a_faulty_net_is_refused_by_element(table, index, column, value, cause):
+    net = solved("substation")
+    net[table].loc[index, column] = value
+    with pytest.raises(cs.InputError, match=cause):
+        cs.load_network(net)
+
+
+def test_controlled_devices_are_refused_by_name():
+    net = solved("substation")
+    pp.create_tcsc(net, 12, 11, 1, -10, 5, 140)
+    with pytest.raises(cs.InputError, match="tcsc 0 is in service, and thyristor-controlled"):
+        cs.load_network(net)
+
+
+def test_results_are_written_in_pandapower_s_convention():
+    net = solved("substation")
+    EDITS["xward"](net)
+    pp.runpp(net, numba=False)
+    cs.write_state(net, voltage_of(net.res_bus) * 1j, cs.load_network(net))
+    expected, powers = net.res_bus.copy(), ["p_mw", "q_mvar"]
+    expected.loc[3, powers] += expected.loc[5, powers]
+    expected.loc[5, powers] = 0
+    expected.loc[[8, 9]] = np.nan
+    pd.testing.assert_frame_equal(net.res_bus_est, expected, atol=1e-6, check_index_type=False)
+
+
+def test_res_bus_is_a_state_table():
+    net = solved("substation")
+    state = cs.read_state(net.res_bus.sort_index(), cs.load_network(net))
+    np.testing.assert_allclose(state, voltage_of(net.res_bus), atol=1e-15)
+
+
+@pytest.fixture
+def path(tmp_path):
+    net = add_meters(solved("substation"))
+    pp.control.ConstControl(net, "load", "p_mw", [0])
+    pp.to_json(net, tmp_path / "net.json")
+    return tmp_path / "net.json"
+
+
+def test_a_file_gives_the_network_and_meters_of_its_net(path):
+    net, network = pp.from_json(path), cs.load_network(path)
+    reference = cs.load_network(net)
+    assert network.name == "net"
+    assert network.bus_ids.tolist() == reference.bus_ids.tolist()
+    assert abs(network.site_admittance - reference.site_admittance).max() == 0
+    assert has_measurements(read_net(path)) and not has_measurements(solved("substation"))
+    meters = cs.read_measurements(path, network)
+    assert meters.value.tolist() == cs.read_measurements(net, reference).value.tolist()
+
+
+def test_saved_results_keep_the_rest_of_the_file(path):
+    network = cs.load_network(path)
+    save_results(path, path, network, cs.power_flow(network))
+    net = pp.from_json(path)
+    assert type(net.controller.object[0]).__name__ == "ConstControl"
+    np.testing.assert_allclose(voltage_of(net.res_bus_est), voltage_of(net.res_bus), atol=1e-7)
+
+
+def test_a_file_cannot_have_a_module_imported_or_another_file_read(path, tmp_path, monkeypatch):
+    (tmp_path / "named_by_a_net.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    document = json.loads(path.read_text())
+    content = document["_object"]
+    named = {"_module": "named_by_a_net", "_class": "Thing", "_object": "{}"}
+    buses = json.loads(content["bus"]["_object"])
+    buses["data"][0][0] = content["extra"] = content["name"] = named
+    content["bus"]["_object"] = json.dumps(buses)
+    path.write_text(json.dumps(document))
+    assert cs.load_network(path).n_buses == 12
+    assert "named_by_a_net" not in sys.modules
+
+    (tmp_path / "buses.json").write_text(content["bus"]["_object"])
+    content["bus"]["_object"] = str(tmp_path / "buses.json")
+    path.write_text(json.dumps(document))
+    with pytest.raises(cs.InputError, match=r"net\.bus is damaged"):
+        read_net(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('{\n"bus": ', "line 2: this is not valid JSON"),
+        ('{"bus": [1]}', "not a net saved by pandapower"),
+        ("[]", "not a net saved by pandapower"),
+        ("[" * 100_000, "nested too deeply"),
+    ],
+    ids=["cut short", "other object", "list", "deep"],
+)
+def test_other_json_is_refused(tmp_path, text, cause):
+    (tmp_path / "net.json").write_text(text)
+    with pytest.raises(cs.InputError, match=cause):
+        read_net(tmp_path / "net.json")
+
+
+def test_the_missing_extra_is_named(path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandapower", None)
+    with pytest.raises(cs.InputError, match=r'net\.json: .* pip install "pandapower'):
+        read_net(path)

@@ -1,0 +1,90 @@
+"""Any bytes give a result or our own error."""
+
+import io
+import random
+import zipfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import certsync as cs
+
+pytestmark = [
+    pytest.mark.filterwarnings("error"),
+    pytest.mark.filterwarnings("ignore::certsync.errors.CertsyncWarning"),
+]
+
+DATA = Path(__file__).parents[1] / "data"
+TOKENS = [
+    *(bytes([byte]) for byte in b",;\t|\n\r\"'#.-+e0 \x00\xff\x81"),
+    *b"nan inf 1e308 1e999 1e-320 1,000 1.000 kind value bus unit kV total va =A1 from".split(),
+    *(text.encode() for text in ("\ufeff", "\u00b2", "\u0663", "\u2028", "9" * 30, "9" * 5000)),
+]
+OBJECTS = [None, True, -1, 0, 10**400, 1e308, np.inf, 2j, "", "x", b"p", [1], {}, pd.NaT, pd.NA]
+SAMPLES = [
+    (cs.read_measurements, "awkward.m", "awkward_mixed_meters.csv"),
+    (cs.read_state, "ring.m", "ring_spurious_state.csv"),
+]
+
+
+def mutated(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        start = rng.randrange(len(data) + 1)
+        piece = rng.choice([*TOKENS, b"", data[rng.randrange(len(data) + 1) :][:30]])
+        data[start : start + rng.choice([0, 0, 1, 3, 20])] = piece
+    return bytes(data)
+
+
+def outcome(reader, source, network):
+    try:
+        result = reader(source, network)
+    except cs.InputError as error:
+        assert error.source and "\n" not in str(error) and len(str(error)) < 700
+        return "refused"
+    assert np.isfinite(getattr(result, "value", result)).all()
+    return "read"
+
+
+@pytest.mark.parametrize(("reader", "case", "sample"), SAMPLES)
+def test_text(tmp_path, reader, case, sample):
+    network, data, rng = (
+        cs.load_network(DATA / case),
+        (DATA / sample).read_bytes(),
+        random.Random(0),
+    )
+    path, counts = tmp_path / "table.csv", Counter()
+    for _ in range(500):
+        path.write_bytes(mutated(rng.choice([data, data.replace(b",", b";")]), rng))
+        counts[outcome(reader, path, network)] += 1
+    assert min(counts["read"], counts["refused"]) > 20
+
+
+@pytest.mark.parametrize(("reader", "case", "sample"), SAMPLES)
+def test_data_frames(reader, case, sample):
+    network, clean, rng = cs.load_network(DATA / case), pd.read_csv(DATA / sample), random.Random(1)
+    counts = Counter()
+    for _ in range(150):
+        cells = clean.to_numpy(dtype=object)
+        cells[rng.randrange(len(cells)), rng.randrange(cells.shape[1])] = rng.choice(OBJECTS)
+        frame = pd.DataFrame(cells, columns=clean.columns, dtype=object)
+        counts[outcome(reader, frame, network)] += 1
+    assert min(counts["read"], counts["refused"]) > 5
+
+
+def test_workbooks(tmp_path):
+    network, rng, buffer = cs.load_network(DATA / "three_bus.m"), random.Random(2), io.BytesIO()
+    pd.read_csv(DATA / "three_bus.csv").to_excel(buffer, engine="openpyxl")
+    path, counts = tmp_path / "table.xlsx", Counter()
+    with zipfile.ZipFile(buffer) as clean:
+        for _ in range(100):
+            target = rng.choice([*clean.namelist(), *["xl/worksheets/sheet1.xml"] * 9])
+            with zipfile.ZipFile(path, "w") as archive:
+                for name in clean.namelist():
+                    part = clean.read(name)
+                    archive.writestr(name, mutated(part, rng) if name == target else part)
+            counts[outcome(cs.read_measurements, path, network)] += 1
+    assert min(counts["read"], counts["refused"]) > 5
