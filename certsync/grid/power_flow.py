@@ -1,32 +1,212 @@
 """Newton's method for the AC power flow, which supplies the ground truth of simulations."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
-from certsync._arrays import ComplexArray
-from certsync.errors import SolverError
+from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
+from certsync.errors import CertsyncWarning, InputError, SolverError
 from certsync.grid.network import PQ, REFERENCE, Network
+
+TOLERANCE = 1e-10  # per unit, beyond the rounding in a node's power
+_MAX_ITERATIONS = 30
+_MAX_TURN, _MAX_STRETCH = 1.0, 0.3  # in one step: radians across a branch, share of a magnitude
+_COLLAPSED = 0.5  # per unit
 
 
 def power_flow(network: Network) -> ComplexArray:
-    """Bus voltages in per unit, in the file's order. Reactive limits are not enforced."""
+    """Bus voltages in per unit, in the file's order; 0 at a bus out of service.
+
+    Newton's method runs from the stored voltages and, if that fails or ends at a solution at
+    which no grid is operated, from starts that ignore them. Reactive limits are not enforced.
+    Raises SolverError if no start leads to a solution.
+    """
+    if not isinstance(network, Network):
+        raise InputError(f"expected a Network from load_network, got {type(network).__name__}")
+    _warn_of_unsupplied_islands(network)
+    with np.errstate(all="ignore"):
+        equations, attempts = _Equations(network), []
+        for start in _starts(equations):
+            attempts.append(attempt := _newton(equations, start))
+            if attempt.solved and _is_operable(network, attempt.voltage):
+                return network.to_buses(attempt.voltage)
+    if solutions := [attempt.voltage for attempt in attempts if attempt.solved]:
+        return network.to_buses(max(solutions, key=lambda v: np.abs(v).min()))
+    raise _failure(network, min(attempts, key=lambda attempt: attempt.mismatch.max()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    voltage: ComplexArray
+    mismatch: RealArray  # per node
+    solved: bool
+
+
+class _Equations:
+    """P at every node but the slacks and Q at load nodes, in their angles and log-magnitudes."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, y, n = network, network.ybus, network.n_nodes
+        self.slack = network.node_type == REFERENCE
+        self.slack[network.reference_nodes] = True
+        self.free = np.array([~self.slack, ~self.slack & (network.node_type == PQ)])
+        self.size = abs(y)
+        self.row, self.column = np.repeat(np.arange(n), np.diff(y.indptr)), y.indices
+        self.diagonal = np.flatnonzero(self.row == self.column)
+        self._lay_out(_elimination_order(self.row, self.column, n))
+
+    def _lay_out(self, order: IntArray) -> None:
+        """Fix the Jacobian's pattern, with each node's two unknowns together and in `order`."""
+        n = len(order)
+        unknowns = np.column_stack([order, order + n]).ravel()
+        self.unknowns = unknowns[self.free.ravel()[unknowns]]
+        place = np.full(2 * n, -1, dtype=np.int32)
+        place[self.unknowns] = np.arange(len(self.unknowns))
+        i, j = self.row, self.column
+        rows, columns = place[np.r_[i, i, i + n, i + n]], place[np.r_[j, j + n, j, j + n]]
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        shape = (len(self.unknowns),) * 2
+        self.pattern = sp.csc_array((kept, (rows[kept], columns[kept])), shape=shape)
+
+    def mismatch(self, v: ComplexArray) -> RealArray:
+        excess = v * np.conj(self.network.ybus @ v) - self.network.injection
+        return np.where(self.free, [excess.real, excess.imag], 0)
+
+    def hold(self, v: ComplexArray, mismatch: RealArray) -> bool:
+        rounding = 4 * np.finfo(float).eps * np.abs(v) * (self.size @ np.abs(v))
+        return bool((np.abs(mismatch) <= TOLERANCE + rounding).all())
+
+    def step(self, v: ComplexArray, mismatch: RealArray) -> RealArray:
+        """With c_ij = v_i conj(y_ij v_j): ds = j(Diag(s) - c) dangle + (Diag(s) + c) dlog|v|."""
+        y = self.network.ybus
+        c, s = v[self.row] * np.conj(y.data * v[self.column]), np.zeros(y.nnz, dtype=complex)
+        s[self.diagonal] = v * np.conj(y @ v)
+        values = np.concatenate([(c - s).imag, (s + c).real, (s - c).real, (s + c).imag])
+        pattern = self.pattern
+        jacobian = sp.csc_array(
+            (values[pattern.data], pattern.indices, pattern.indptr), pattern.shape
+        )
+        step = np.zeros(mismatch.size)
+        step[self.unknowns] = -_solve(jacobian, mismatch.ravel()[self.unknowns], "NATURAL")
+        return step.reshape(2, -1)
+
+
+def _newton(equations: _Equations, v: ComplexArray) -> _Attempt:
+    """The solution, or else the iterate that came closest."""
+    best = _Attempt(v, np.full(len(v), np.inf), False)
+    for _ in range(_MAX_ITERATIONS):
+        mismatch = equations.mismatch(v)
+        if not np.isfinite(mismatch).all():
+            break
+        attempt = _Attempt(v, np.hypot(*mismatch), equations.hold(v, mismatch))
+        if attempt.solved:
+            return attempt
+        best = min(best, attempt, key=lambda attempt: attempt.mismatch.max())
+        step = equations.step(v, mismatch)
+        across = step[0, equations.row] - step[0, equations.column]
+        step /= max(1, np.abs(across).max() / _MAX_TURN, np.abs(step[1]).max() / _MAX_STRETCH)
+        v = v * (1 + step[1]) * np.exp(1j * step[0])
+    return best
+
+
+def _starts(equations: _Equations) -> Iterator[ComplexArray]:
+    network, stored = equations.network, equations.network.stored_voltage
+    yield stored
+    yield _linear_start(equations)
+    angle = np.where(equations.slack, stored, stored[network.reference_nodes][network.islands])
+    yield np.where(equations.free[1], 1, np.abs(stored)) * np.exp(1j * np.angle(angle))
+
+
+def _linear_start(equations: _Equations) -> ComplexArray:
+    """Angles from a DC power flow, and magnitudes spread from the set points through the taps."""
+    network, stored = equations.network, equations.network.stored_voltage
+    f, t, series, tap = _branches(network)
+    weight = np.abs(series) * np.where(series.imag > np.abs(series.real), -1, 1)
+    nodes = sp.eye_array(network.n_nodes, format="csr")
+    incidence = nodes[f] - nodes[t]
+    laplacian = (incidence.T @ sp.diags_array(weight) @ incidence).tocsr()
+
+    def spread(free: BoolArray, given: RealArray, source: RealArray) -> RealArray:
+        x = np.where(free, 0, given)
+        x[free] = _solve(laplacian[free][:, free].tocsc(), (source - laplacian @ x)[free])
+        return x
+
+    # Generation that covers losses is drawn with the loads: sent to the slack, it bends the angles.
+    power, islands = network.injection.real - network.shunt.real, network.islands
+    load = np.maximum(-power, 0)
+    share = np.maximum(np.bincount(islands, power), 0) / np.bincount(islands, load)
+    power -= load * np.nan_to_num(share, posinf=0)[islands]
+    drive = incidence.T @ (weight * np.log(tap))
+    angle = spread(equations.free[0], np.angle(stored), power + drive.imag)
+    return np.exp(spread(equations.free[1], np.log(np.abs(stored)), drive.real) + 1j * angle)
+
+
+def _branches(network: Network) -> tuple[IntArray, IntArray, ComplexArray, ComplexArray]:
+    """Ends, series admittance and complex tap of the branches in service, nearly."""
+    live = network.in_service & (network.y_ft != 0)
+    y_ft, y_tf = network.y_ft[live], network.y_tf[live]
+    shift = np.angle(y_ft / y_tf) / 2
+    series = -y_ft * np.exp(-1j * shift)
+    # That leaves half a turn open: a transformer with a shift is resistive or inductive.
+    sign = np.where((np.abs(shift) > 0.1) & (series.real < series.imag), -1, 1)
+    ratio = np.sqrt(np.abs(network.y_tt[live] / network.y_ff[live]))
+    tap = sign * np.where((ratio > 0) & (ratio < np.inf), ratio, 1) * np.exp(1j * shift)
+    return network.from_node[live], network.to_node[live], sign * series, tap
+
+
+def _is_operable(network: Network, v: ComplexArray) -> bool:
+    """No collapsed voltage, and less than a quarter turn across every series impedance."""
+    f, t, _, tap = _branches(network)
+    return bool(np.abs(v).min() >= _COLLAPSED and ((v[f] / tap / v[t]).real > 0).all())
+
+
+def _factor(matrix: sp.csc_array, ordering: str) -> Any:
+    """SuperLU, tuned for a symmetric pattern with next to no dense blocks."""
     from scipy.sparse.linalg import splu
 
-    y, v, n = network.ybus, network.stored_voltage.copy(), network.n_nodes
-    slack = network.node_type == REFERENCE
-    slack[network.reference_nodes] = True
-    free = np.concatenate([~slack, ~slack & (network.node_type == PQ)])
-    for _ in range(30):
-        s = v * np.conj(y @ v)
-        miss = np.concatenate([(s - network.injection).real, (s - network.injection).imag])[free]
-        if (np.abs(miss) <= 1e-10 + 1e-15 * np.tile(abs(y).sum(axis=1), 2)[free]).all():
-            return network.to_buses(v)
-        c = sp.diags_array(v) @ (y @ sp.diags_array(v)).conj()
-        by_angle, by_size = 1j * (sp.diags_array(s) - c), sp.diags_array(s) + c
-        jacobian = sp.block_array(
-            [[by_angle.real, by_size.real], [by_angle.imag, by_size.imag]], format="csr"
+    settings = {"diag_pivot_thresh": 1e-3, "relax": 1, "panel_size": 1}
+    return splu(matrix, ordering, options={"SymmetricMode": True}, **settings)
+
+
+def _solve(matrix: sp.csc_array, right: RealArray, ordering: str = "MMD_AT_PLUS_A") -> RealArray:
+    """NaN if the matrix is singular."""
+    with suppress(RuntimeError):
+        if len(right) and np.isfinite(matrix.data).all():
+            return _factor(matrix, ordering).solve(right)
+    return np.full(len(right), np.nan)
+
+
+def _elimination_order(row: IntArray, column: IntArray, n: int) -> IntArray:
+    """A minimum-degree order of the nodes, which then serves every Jacobian."""
+    dominant = sp.csc_array((np.where(row == column, n, -1.0), (row, column)), shape=(n, n))
+    return np.argsort(_factor(dominant, "MMD_AT_PLUS_A").perm_c)
+
+
+def _warn_of_unsupplied_islands(network: Network) -> None:
+    nodes = network.reference_nodes
+    loaded = np.bincount(network.islands, np.abs(network.injection)) > 0
+    orphans = nodes[loaded & (network.node_type[nodes] == PQ)]
+    if len(orphans):
+        buses = network.buses_at(np.isin(np.arange(network.n_nodes), orphans))
+        listed = ", ".join(map(str, buses[:10])) + (", ..." if len(buses) > 10 else "")
+        note = (
+            f"{network.name}: no generator holds the voltage in the island of bus {listed}. "
+            "The power flow lets that bus supply its island"
         )
-        step = np.zeros(2 * n)
-        step[free] = -splu(jacobian[free][:, free].tocsc()).solve(miss)
-        v *= (1 + step[n:]) * np.exp(1j * step[:n])
-    raise SolverError(f"the power flow of {network.name} did not converge")
+        warnings.warn(note, CertsyncWarning, stacklevel=3)
+
+
+def _failure(network: Network, closest: _Attempt) -> SolverError:
+    worst = closest.mismatch.max()
+    buses = network.buses_at(closest.mismatch == worst)
+    place = f"bus {buses[0]}" if buses else "a star point or an open line end"
+    return SolverError(
+        f"the power flow of {network.name} found no solution from any start: at best, "
+        f"{worst * network.base_mva:.3g} MVA stays unbalanced at {place}. The load may be more "
+        "than the grid can carry, or powers and impedances may be in the wrong units"
+    )

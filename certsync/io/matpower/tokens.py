@@ -46,6 +46,7 @@ _COMMENT = re.compile(r"[%#][^\n]*+")
 _BLOCK_COMMENT = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _NAMES = re.compile(r"(?:[ \t\n;,]++|'[^'\n]*+'|%[^\n]*+)*+}")
 _PLAIN = re.compile(r"(?:[-+0-9.eE \t\n;,]++|[Ii]nf|NaN|nan|[%#][^\n]*+)*+")
+_ROW_AFTER_ROW = re.compile(r";[ \t]*+[^\n]")
 _EMPTY_CELL = re.compile(r"[,;\n][ \t]*+,")
 _DECIMAL_COMMAS = re.compile(r"(?:[ \t]*+[-+]?\d++(?:,\d++)?(?:[eE][-+]?\d++)?(?![^ \t])){8,}+")
 _RUN = 1 << 16  # characters in one run of rows: a flaw sends only so many down the slow path
@@ -189,23 +190,29 @@ def _rows(text: str, first_line: int) -> Matrix | None:
     """None unless every element is one number and all rows are equally long."""
     if "%" in text or "#" in text:
         text = _COMMENT.sub("", text)
-    lines = enumerate(text.split("\n"), first_line)
-    rows = [(row, n) for n, line in lines for row in line.split(";") if row and not row.isspace()]
-    if "," in text:
-        for row, n in rows:
-            if "," in row and _DECIMAL_COMMAS.fullmatch(row.rstrip()):
-                raise Refusal("this row seems to have decimal commas: write 0.5, not 0,5", n)
-        if _EMPTY_CELL.search("\n" + text):
-            return None
-        rows = [(row.replace(",", " "), n) for row, n in rows]
+    if _ROW_AFTER_ROW.search(text):
+        lines = [line.split(";") for line in text.split("\n")]
+        rows = [row.strip() for line in lines for row in line]
+        offsets = np.repeat(np.arange(len(lines)), list(map(len, lines)))
+    else:
+        rows = list(map(str.strip, text.replace(";", "").split("\n")))
+        offsets = np.arange(len(rows))
+    numbers = (first_line + offsets[np.flatnonzero(list(map(len, rows)))]).astype(np.int32)
+    rows = list(filter(None, rows))
     if not rows:
         return Matrix.of(np.zeros((0, 0)), first_line)
-    texts, numbers = zip(*rows, strict=True)
+    if "," in text:
+        for row, line in zip(rows, numbers.tolist(), strict=True):
+            if "," in row and _DECIMAL_COMMAS.fullmatch(row):
+                raise Refusal("this row seems to have decimal commas: write 0.5, not 0,5", line)
+        if _EMPTY_CELL.search("\n" + text):
+            return None
+        rows = [row.replace(",", " ") for row in rows]
     try:
-        data = np.loadtxt(texts, ndmin=2, comments=None)
+        data = np.loadtxt(rows, ndmin=2, comments=None)
     except ValueError:
         return None
-    return Matrix(data, np.broadcast_to(np.array(numbers, dtype=np.int32)[:, None], data.shape))
+    return Matrix(data, np.broadcast_to(numbers[:, None], data.shape))
 
 
 def _number(text: str) -> tuple[str, Any]:
