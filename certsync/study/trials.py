@@ -1,14 +1,13 @@
 """One trial of a sweep: its identity, its seed, and the record that running it leaves."""
 
-import ast
 import hashlib
 import inspect
 import json
 import math
-import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from itertools import product
+from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +65,7 @@ def failed(task: Task, cause: str) -> Record:
 def describe(trial: Trial) -> dict[str, str]:
     """A trial's name, and a digest of its own code, bound arguments and the constants it names.
 
-    Comments and layout do not count. Nor do the functions that it calls.
+    Comments do not count. Nor do the functions that it calls.
     """
     from joblib import hash as hash_object
 
@@ -78,17 +77,19 @@ def describe(trial: Trial) -> dict[str, str]:
     if not inspect.isfunction(function):
         name = getattr(trial, "__name__", type(trial).__name__)
         return {"name": name, "digest": _digest(repr([hash_object(trial), bound]))}
-    try:
-        code = ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
-    except (OSError, SyntaxError):  # typed at a prompt, or a lambda within a longer statement
-        compiled = function.__code__
-        literals = [value for value in compiled.co_consts if _is_constant(value)]
-        code = repr([compiled.co_code, compiled.co_names, literals])
     named = inspect.getclosurevars(function)
     values = {**named.globals, **named.nonlocals, **(function.__kwdefaults__ or {})}
     values.update({str(i): value for i, value in enumerate(function.__defaults__ or ())})
     constants = sorted((name, value) for name, value in values.items() if _is_constant(value))
-    return {"name": function.__name__, "digest": _digest(repr([code, constants, bound]))}
+    parts = [_instructions(function.__code__), constants, bound]
+    return {"name": function.__name__, "digest": _digest(repr(parts))}
+
+
+def _instructions(code: Any) -> Any:
+    """Compiled code without its line numbers. The source on disk may have been edited since."""
+    if isinstance(code, CodeType):
+        return [code.co_code, code.co_names, [_instructions(part) for part in code.co_consts]]
+    return sorted(map(repr, code)) if isinstance(code, frozenset) else code
 
 
 def _is_constant(value: Any) -> bool:
