@@ -26,3 +26,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
+
+# Redraws paper_figs/. With PRESET=quick, standard or paper, computes first.
+.PHONY: figures
+figures: $(VENV)/.installed
+	$(BIN)/python experiments/figures.py $(if $(PRESET),--preset $(PRESET))

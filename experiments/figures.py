@@ -1,0 +1,90 @@
+"""Redraw paper_figs/ from its summaries, or with --preset compute the summaries first."""
+
+import argparse
+import sys
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+import accuracy
+import certification
+import disagreements
+import pandas as pd
+import tables
+from presets import PAPER_CASES, PRESETS, ROOT
+
+import certsync as cs
+from certsync.io.output import write_text
+
+# name: (preset -> summary, how to draw the summary)
+EXPERIMENTS = {
+    "table1": (accuracy.constants, tables.draw_constants),
+    "figure1": (accuracy.curves, accuracy.draw),
+    "table2": (certification.thresholds, tables.draw_thresholds),
+    "figure2": (certification.curves, certification.draw),
+}
+ABLATIONS = {
+    script.stem: (import_module(script.stem).summarize, import_module(script.stem).draw)
+    for script in sorted(Path(__file__).parent.glob("ablation_*.py"))
+} | {"disagreements": (disagreements.summarize, disagreements.draw)}
+EVERYTHING = EXPERIMENTS | ABLATIONS
+
+
+def compute(preset, names, folder):
+    (folder / "summaries").mkdir(parents=True, exist_ok=True)
+    for name in names or (EVERYTHING if preset.ablation_trials else EXPERIMENTS):
+        print(f"Computing {name}", file=sys.stderr)
+        text = EVERYTHING[name][0](preset).to_csv(
+            index=False, float_format="%.6g", lineterminator="\n"
+        )
+        write_text(folder / "summaries" / f"{name}.csv", text)
+        draw(folder, name)
+
+
+def draw(folder, name):
+    summary = pd.read_csv(folder / "summaries" / f"{name}.csv")
+    EVERYTHING[name][1](summary, [folder / f"{name}.pdf", folder / f"{name}.png"])
+    print(folder / name)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--preset", choices=PRESETS, help="compute, resuming from the raw trials")
+    add("--only", nargs="+", choices=EVERYTHING, metavar="NAME", help=", ".join(EVERYTHING))
+    add("--all-cases", action="store_true", help="run the preset on all 20 cases of the paper")
+    add("--out", type=Path, help="default paper_figs/, but results/figures/ for quick")
+    add("--raw", type=Path, default=ROOT / "results", help="the raw trials; default results/")
+    add("--workers", type=int, default=-1, help="default one per core")
+    add("--scheduler", help="the address of a Dask scheduler")
+    options = parser.parse_args(arguments)
+    out = options.out or ROOT / ("results/figures" if options.preset == "quick" else "paper_figs")
+
+    if options.preset:
+        preset = replace(
+            PRESETS[options.preset],
+            raw=options.raw,
+            workers=options.workers,
+            scheduler=options.scheduler,
+        )
+        if options.all_cases:
+            preset = replace(preset, cases=PAPER_CASES)
+        if not preset.ablation_trials and ABLATIONS.keys() & set(options.only or ()):
+            parser.error(f"the {preset.name} preset has no ablations")
+        compute(preset, options.only, out / preset.name)
+        return
+    summaries = sorted(out.glob("*/summaries/*.csv"))
+    summaries = [path for path in summaries if path.stem in (options.only or EVERYTHING)]
+    if not summaries:
+        parser.error(f"{out} holds no such summaries; compute them with --preset")
+    for path in summaries:
+        draw(path.parent.parent, path.stem)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except cs.CertsyncError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. The same command resumes.")
