@@ -103,7 +103,7 @@ def descend(
         converged = decrease <= accuracy * value + noise
         optimizer_gradient = local.gradient * (0.0 if converged else 1 / unit)
         if not converged:
-            optimizer.kappa = min(0.1, np.sqrt(decrease / value))
+            optimizer.kappa = np.clip(np.sqrt(decrease / value), 1e-2, 0.1)
             optimizer.rho_regularization = 1e3 + 2 * np.sqrt(noise / value) / EPS
 
     accept(history[0])

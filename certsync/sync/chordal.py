@@ -1,0 +1,212 @@
+"""The SDP relaxation of (P) as small, well-scaled blocks, one per clique of a chordal extension.
+
+Only the entries of X on the pattern of the Cholesky factor of M = C*C matter, and they have a
+semidefinite completion if every clique's block X_k is semidefinite. The blocks are as
+ill-conditioned as M, so each is written X_k = T_k W_k T_k*, where T_k T_k* is the same block of
+the inverse of M. In the language of statistics, W_k is in whitened coordinates u: first the
+innovations L*v of the clique's own variables, then the whitened variables shared with its parent.
+
+- The objective tr(MX) is the sum of the traces of the innovations' blocks.
+- Neighbours agree where W_k[shared] = Q W_parent Q*, and Q has orthonormal rows.
+- The constraints X_ii = 1 are nearly parallel, and are orthogonalised clique by clique.
+
+All of this comes from one factorization of M. No eigenvector or estimate of x enters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync.linalg.analysis import Analysis
+from certsync.linalg.eigen import definite_factor
+from certsync.linalg.form import HermitianForm
+
+
+@dataclass(frozen=True, eq=False)
+class Clique:
+    """`members` are sorted positions in the elimination order; the first `own` are in no ancestor."""
+
+    members: IntArray
+    own: int
+    parent: int  # -1 at a root
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockProgram:
+    """Maximise gain . t such that every block of constant - coefficients @ t is semidefinite.
+
+    The blocks are Hermitian, flattened by rows, one after another. This is the dual SDP: the
+    multipliers of (P) are `multipliers(t)`, and the multiplier of block k is W_k.
+    """
+
+    cliques: list[Clique]
+    order: IntArray
+    frames: list[ComplexArray]  # T_k
+    links: list[ComplexArray]  # Q_k
+    constant: RealArray
+    coefficients: sp.csr_array
+    gain: RealArray
+    to_multipliers: sp.csr_array
+    shift: RealArray
+
+    def multipliers(self, t: RealArray) -> RealArray:
+        return self.to_multipliers @ t - self.shift
+
+    def complete(self, blocks: list[ComplexArray]) -> ComplexArray:
+        """A factor Y of a completion X = YY*: each block's factor is rotated onto its parent's."""
+        width = max(clique.size for clique in self.cliques)
+        factor = np.zeros((len(self.order), width), complex)
+        whitened: list[ComplexArray] = []
+        for clique, frame, link, block in zip(
+            self.cliques, self.frames, self.links, blocks, strict=True
+        ):
+            root = np.pad(square_root(block), ((0, 0), (0, width - clique.size)))
+            if clique.parent >= 0:
+                shared = link @ whitened[clique.parent]
+                left, _, right = np.linalg.svd(root[clique.own :].conj().T @ shared)
+                root = np.vstack([root[: clique.own] @ left @ right, shared])
+            whitened.append(root)
+            factor[self.order[clique.members[: clique.own]]] = frame[: clique.own] @ root
+        return factor
+
+
+def square_root(matrix: ComplexArray) -> ComplexArray:
+    """F such that FF* is the semidefinite matrix nearest to a Hermitian one."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def clique_tree(analysis: Analysis) -> list[Clique]:
+    """The cliques, parents first. A child joins its parent where one block is cheaper than two."""
+    start, row = analysis.start.astype(np.intp), analysis.row.astype(np.intp)
+    shared = np.diff(start) - 1
+    own = [[j] for j in range(analysis.n)]
+    home = np.arange(analysis.n)
+    for j in np.flatnonzero(shared):
+        parent = row[start[j] + 1]
+        child, above = len(own[j]) + shared[j], len(own[parent]) + shared[parent]
+        if _cost(above + len(own[j])) <= _cost(child) + _cost(above):
+            own[parent] += own[j]
+            own[j] = []
+    cliques: list[Clique] = []
+    for j in range(analysis.n - 1, -1, -1):
+        if own[j]:
+            home[own[j]] = len(cliques)
+            rest = row[start[j] + 1 : start[j + 1]]
+            members = np.concatenate([np.sort(own[j]), rest])
+            cliques.append(Clique(members, len(own[j]), int(home[rest[0]]) if len(rest) else -1))
+    return cliques
+
+
+def _cost(size: int) -> float:
+    """The work of projecting a block on the cone, with an allowance for handling it at all."""
+    return (size + 4.0) ** 3
+
+
+def block_program(form: HermitianForm, cliques: list[Clique]) -> BlockProgram:
+    """The relaxation of minimising v*Mv over unit phasors, for a semidefinite `form` M."""
+    analysis, order = form.analysis, form.analysis.order.astype(np.intp)
+    shift, factor = definite_factor(form)
+    entries = factor.lower.copy()
+    entries[analysis.diagonal] = 1 / entries[analysis.diagonal]
+    lower = sp.csc_array((entries, analysis.row.astype(np.intp), analysis.start.astype(np.intp)))
+    frames, links = _whiten(lower, cliques)
+
+    # Scale each connected component so that W = I gives X a mean diagonal of 1.
+    variance = np.empty(analysis.n)
+    for clique, frame in zip(cliques, frames, strict=True):
+        variance[order[clique.members[: clique.own]]] = la.norm(frame[: clique.own], axis=1) ** 2
+    components = analysis.components
+    scale = (np.bincount(components) / np.bincount(components, variance))[components]
+    frames = [f * np.sqrt(scale[order[c.members[0]]]) for c, f in zip(cliques, frames, strict=True)]
+
+    offsets = np.cumsum([0] + [clique.size**2 for clique in cliques])
+    constant = np.zeros(offsets[-1])
+    units, agreements, combinations = [], [], []
+    for k, (clique, frame, link) in enumerate(zip(cliques, frames, links, strict=True)):
+        size, own = clique.size, clique.own
+        constant[offsets[k] + np.arange(own) * (size + 1)] = 1
+        outer, combination = _unit_diagonal(frame, own)
+        units.append(_placed(outer, offsets[k], offsets[-1]))
+        combinations.append(_spread(combination, order[clique.members], analysis.n))
+        if clique.parent >= 0:
+            here = _placed(_congruence(np.eye(size)[own:]), offsets[k], offsets[-1])
+            agreements.append(
+                here - _placed(_congruence(link), offsets[clique.parent], offsets[-1])
+            )
+    coefficients = sp.hstack(units + agreements, format="csc").tocsr()
+    combination = sp.hstack(combinations, format="csr")
+    combination.resize(analysis.n, coefficients.shape[1])
+    return BlockProgram(
+        cliques,
+        order,
+        frames,
+        links,
+        constant,
+        coefficients,
+        combination.sum(axis=0),
+        sp.csr_array(sp.diags_array(scale) @ combination),
+        shift + form.rounding + form.diagonal,
+    )
+
+
+def _whiten(
+    lower: sp.csc_array, cliques: list[Clique]
+) -> tuple[list[ComplexArray], list[ComplexArray]]:
+    """Upper triangular T_k, with v[members] = T_k u_k, and Q_k, with u_k[shared] = Q_k u_parent."""
+    frames: list[ComplexArray] = []
+    links = []
+    for clique in cliques:
+        own, members = clique.own, clique.members
+        frame, link = np.eye(clique.size, dtype=complex), np.empty((0, 0), complex)
+        if clique.parent >= 0:
+            shared = np.searchsorted(cliques[clique.parent].members, members[own:])
+            frame[own:, own:], link = la.rq(frames[clique.parent][shared], mode="economic")
+            link[np.abs(link) < 1e-14] = 0
+        upper = lower[:, members[:own]][members].toarray().conj().T
+        frame[:own] = la.solve_triangular(
+            upper[:, :own], frame[:own] - upper[:, own:] @ frame[own:]
+        )
+        frames.append(frame)
+        links.append(link)
+    return frames, links
+
+
+def _unit_diagonal(frame: ComplexArray, own: int) -> tuple[ComplexArray, RealArray]:
+    """Orthonormal combinations of the functionals W -> (TWT*)_ii, and their coefficients.
+
+    There is one for each own variable, orthogonal also to those that the ancestors impose.
+    """
+    size = len(frame)
+    outer = (frame.conj()[:, :, None] * frame[:, None, :]).reshape(size, -1)
+    triangle = np.linalg.qr(outer[::-1].view(float).T, mode="r")
+    combination = la.solve_triangular(triangle, np.eye(size))[::-1, size - own :]
+    return outer.T @ combination, combination
+
+
+def _congruence(link: ComplexArray) -> sp.csc_array:
+    """Q* E Q, flattened, for each E of an orthonormal basis of the Hermitian matrices."""
+    size = len(link)
+    i, j = np.divmod(np.arange(size**2), size)
+    weight = np.where(i == j, 0.5, np.where(i < j, 1, 1j) * np.sqrt(0.5))
+    half = sp.diags_array(weight, format="csc")
+    basis = half + half.conj()[j * size + i]
+    sparse = sp.csc_array(link)
+    return sp.csc_array(sp.kron(sparse.conj().T, sparse.T) @ basis)
+
+
+def _placed(block: ComplexArray | sp.csc_array, offset: int, height: int) -> sp.csc_array:
+    part = sp.csc_array(block)
+    return sp.csc_array((part.data, part.indices + offset, part.indptr), (height, part.shape[1]))
+
+
+def _spread(block: RealArray, rows: IntArray, height: int) -> sp.csc_array:
+    part = sp.csc_array(block)
+    return sp.csc_array((part.data, rows[part.indices], part.indptr), (height, part.shape[1]))

@@ -1,0 +1,111 @@
+"""The relaxation in cvxpy's terms, and the conic solvers behind it."""
+
+import io
+import time
+import warnings
+from contextlib import redirect_stdout
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from certsync._arrays import ComplexArray, RealArray
+from certsync.errors import SolverError
+from certsync.sync.chordal import BlockProgram, square_root
+from certsync.sync.problem import PhaseProblem
+
+_SCS_INTERRUPTED = -5
+
+
+class Iterate(NamedTuple):
+    """Where a solver ended. Nothing here is trusted: neither point need be feasible."""
+
+    factor: ComplexArray
+    multipliers: RealArray
+    iterations: int
+    finished: bool  # the solver did not stop at a limit
+
+
+def solve_blocks(program: BlockProgram, solver: str, deadline: float, budget: int) -> Iterate:
+    """Solve a block program, with at most `budget` iterations of SCS.
+
+    A Hermitian block A + jB is posed as the real block [[A, -B], [B, A]], which every solver
+    takes, and blocks of one size are posed together, which keeps cvxpy quick.
+    """
+    sizes = np.array([clique.size for clique in program.cliques])
+    offsets, height = np.cumsum(sizes**2) - sizes**2, len(program.constant)
+    real, imaginary = program.coefficients.real, program.coefficients.imag
+    coefficients = sp.vstack([real, imaginary, -imaginary], format="csr")
+    coefficients.eliminate_zeros()
+    constant = np.pad(program.constant, (0, 2 * height))
+    t, cones = cp.Variable(len(program.gain)), {}
+    for size in np.unique(sizes):
+        a = offsets[sizes == size, None, None] + np.arange(size**2).reshape(size, size)
+        entries = np.block([[a, a + 2 * height], [a + height, a]])
+        flat = constant[entries.ravel()] - coefficients[entries.ravel()] @ t
+        cones[size] = cp.PSD(cp.reshape(flat, entries.shape, order="C"))
+    posed = cp.Problem(cp.Maximize(program.gain @ t), list(cones.values()))
+    # The blocks are scaled already, and SCS's own equilibration would spoil that.
+    options = {"normalize": False, "scale": 1.0, "max_iters": budget} if solver == "SCS" else {}
+    iterations, finished = _solve(posed, solver, deadline, options)
+
+    duals = {size: iter(cone.dual_value) for size, cone in cones.items()}
+    blocks = []
+    for size in sizes:
+        z = next(duals[size])
+        blocks.append(z[:size, :size] + z[size:, size:] + 1j * (z[size:, :size] - z[:size, size:]))
+    return Iterate(program.complete(blocks), program.multipliers(t.value), iterations, finished)
+
+
+def solve_textbook(problem: PhaseProblem, solver: str, deadline: float) -> Iterate:
+    """min tr(C*C X) subject to diag(X) = 1 and X >= 0, just as it is written."""
+    gram = problem._form.to_sparse().toarray()
+    x = cp.Variable(gram.shape, hermitian=True)
+    diagonal = np.arange(problem.n)
+    unit = cp.real(x[diagonal, diagonal]) == 1
+    posed = cp.Problem(cp.Minimize(cp.real(cp.sum(cp.multiply(gram.conj(), x)))), [unit, x >> 0])
+    iterations, finished = _solve(posed, solver, deadline, {})
+    multipliers = -np.reshape(unit.dual_value, problem.n)  # cvxpy's sign is the opposite of ours
+    return Iterate(square_root(np.asarray(x.value, complex)), multipliers, iterations, finished)
+
+
+def _solve(posed: Any, solver: str, deadline: float, options: dict[str, Any]) -> tuple[int, bool]:
+    """Solve in silence. Raises SolverError unless every variable and multiplier has a value."""
+    with warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")  # about accuracy, which the caller measures
+        try:
+            data, chain, inverse = posed.get_problem_data(
+                solver, canon_backend="SCIPY", solver_opts=_options(solver, deadline)
+            )
+            raw = chain.solve_via_data(
+                posed, data, solver_opts=_options(solver, deadline) | options
+            )
+            if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
+                raise KeyboardInterrupt  # SCS catches Ctrl-C and calls it a failure
+            posed.unpack_results(raw, chain, inverse)
+        except cp.SolverError:
+            raise SolverError(f"{solver} ended without a solution") from None
+        except Exception as error:
+            if not type(error).__module__.startswith("mosek"):
+                raise
+            raise SolverError(f"MOSEK failed: {error}") from None
+    values = [v.value for v in posed.variables()] + [c.dual_value for c in posed.constraints]
+    if posed.status not in cp.settings.SOLUTION_PRESENT or not all(
+        value is not None and np.isfinite(value).all() for value in values
+    ):
+        raise SolverError(f"{solver} ended without a solution")
+    return int(posed.solver_stats.num_iters or 0), posed.status == cp.OPTIMAL
+
+
+def _options(solver: str, deadline: float) -> dict[str, Any]:
+    seconds = float(np.clip(deadline - time.monotonic(), 1e-3, 1e9))
+    if solver == "SCS":
+        return {"eps_abs": 1e-7, "eps_rel": 1e-7, "time_limit_secs": seconds}
+    if solver == "CLARABEL":
+        return {
+            "time_limit": seconds,
+            "chordal_decomposition_enable": False,
+            "accept_unknown": True,
+        }
+    return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}, "accept_unknown": True}

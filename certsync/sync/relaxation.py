@@ -1,0 +1,86 @@
+"""What the solvers of the relaxation share: min tr(C*C X) over X = YY* with unit diagonal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certsync._arrays import ComplexArray, RealArray
+from certsync.certificate import RELATIVE_TOLERANCE, Certificate
+from certsync.errors import InputError
+from certsync.sync.problem import PhaseProblem, project
+
+# Eigenvalues of X below this fraction of the largest do not count towards its rank.
+RANK_THRESHOLD = 1e-6
+_DRAWS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """A solution X of the SDP relaxation, the unit phasors `x` drawn from it, and their verdict.
+
+    The SDP's optimum lies between `lower_bound`, which the certificate makes of the `multipliers`,
+    and `relaxed_objective`, the value of X. `rank` is the numerical rank of X, block by block if
+    the problem decouples.
+    """
+
+    x: ComplexArray
+    certificate: Certificate
+    multipliers: RealArray
+    relaxed_objective: float
+    rank: int
+    iterations: int
+
+    @property
+    def lower_bound(self) -> float:
+        return self.certificate.lower_bound
+
+    @property
+    def solved(self) -> bool:
+        """Whether the SDP's optimum is known to within the certificate's tolerance."""
+        gap = self.relaxed_objective - self.lower_bound
+        return self.certificate.certified or gap <= RELATIVE_TOLERANCE * self.relaxed_objective
+
+
+def check_time_limit(seconds: float) -> None:
+    if not seconds > 0:
+        raise InputError(f"the time limit must be a positive number of seconds, got {seconds}")
+
+
+def row_products(first: ComplexArray, second: ComplexArray) -> RealArray:
+    """Re <first_i, second_i> for each row i, as a column."""
+    pair = (np.ascontiguousarray(matrix).view(np.float64) for matrix in (first, second))
+    return np.einsum("ij,ij->i", *pair)[:, None]
+
+
+def unit_rows(factor: ComplexArray) -> ComplexArray:
+    """The nearest Y for which YY* is feasible."""
+    norms = np.sqrt(row_products(factor, factor))
+    unit = np.zeros(factor.shape, complex)
+    unit[:, 0] = 1
+    return np.divide(factor, norms, out=unit, where=norms > 0)
+
+
+def principal_axes(problem: PhaseProblem, factor: ComplexArray, threshold: float) -> ComplexArray:
+    """A factor whose columns are the eigenvectors of YY* down to `threshold` of the largest.
+
+    Blocks that C does not couple are rotated separately, so that they share their columns.
+    """
+    components = problem._form.analysis.components
+    order = np.argsort(components, kind="stable")
+    axes, rank = np.zeros(factor.shape, complex), 1
+    for rows in np.split(order, np.cumsum(np.bincount(components))[:-1]):
+        _, values, right = np.linalg.svd(factor[rows], full_matrices=False)
+        kept = int(np.count_nonzero(values**2 >= threshold * values[0] ** 2))
+        axes[rows, :kept] = factor[rows] @ right[:kept].conj().T
+        rank = max(rank, kept)
+    return unit_rows(axes[:, :rank])
+
+
+def roundings(
+    problem: PhaseProblem, axes: ComplexArray, rng: np.random.Generator, keep: int = 1
+) -> list[ComplexArray]:
+    """The phases of the leading eigenvector and, above rank one, of the best Gaussian draws."""
+    rank = axes.shape[1]
+    draws = rng.standard_normal((_DRAWS if rank > 1 else 0, 2 * rank)).view(np.complex128)
+    best = sorted(draws, key=lambda draw: problem.objective(project(axes @ draw)))[:keep]
+    return [project(axes[:, 0]), *(project(axes @ draw) for draw in best)]
