@@ -152,8 +152,7 @@ def _branches(network: Network) -> tuple[IntArray, IntArray, ComplexArray, Compl
     y_ft, y_tf = network.y_ft[live], network.y_tf[live]
     shift = np.angle(y_ft / y_tf) / 2
     series = -y_ft * np.exp(-1j * shift)
-    # That leaves half a turn open: a transformer with a shift is resistive or inductive.
-    sign = np.where((np.abs(shift) > 0.1) & (series.real < series.imag), -1, 1)
+    sign = np.where((series / network.y_tt[live]).real < 0, -1, 1)  # halving left half a turn open
     ratio = np.sqrt(np.abs(network.y_tt[live] / network.y_ff[live]))
     tap = sign * np.where((ratio > 0) & (ratio < np.inf), ratio, 1) * np.exp(1j * shift)
     return network.from_node[live], network.to_node[live], sign * series, tap

@@ -38,6 +38,8 @@ def operate(operator: str, a: Matrix, b: Matrix, line: int, budget: Budget) -> M
         operator = "." + operator
     if operator not in _ELEMENTWISE:
         raise Unknown(f"the matrix operator {operator} is not evaluated")
+    if operator == "|" and single_a and not b.data.size:  # `if` alone would short-circuit it
+        raise Unknown("| with an empty array is not evaluated")
     if operator in ("&", "|"):
         a, b = Matrix(flags(a), a.lines), Matrix(flags(b), b.lines)
     return elementwise(_ELEMENTWISE[operator], [a, b], line, budget)
@@ -79,10 +81,13 @@ def sequence(start: float, step: float, stop: float, line: int, budget: Budget) 
 
 def concatenate(parts: Sequence[Matrix], axis: int, line: int, budget: Budget) -> Matrix:
     """Stack rows (axis 0) or put parts side by side (axis 1). Empty parts count for nothing."""
+    if len(parts) == 1:
+        return parts[0]
+    dtype = bool if all(part.data.dtype == bool for part in parts) else float
     shaped = [part for part in parts if part.data.shape != (0, 0)]
     parts = [part for part in shaped if part.data.size] or shaped
-    if len(parts) < 2:
-        return parts[0] if parts else Matrix.of(np.zeros((0, 0)), line)
+    if not parts:
+        return Matrix.of(np.zeros((0, 0)), line)
     widths: Counter[int] = Counter()
     for part in parts:
         widths[part.data.shape[1 - axis]] += part.data.shape[axis]
@@ -94,9 +99,7 @@ def concatenate(parts: Sequence[Matrix], axis: int, line: int, budget: Budget) -
         cause = f"this row has {odd.data.shape[1]} columns, and others in its matrix have {usual}"
         raise Unknown(cause, int(odd.lines.flat[0]) if odd.data.size else None)
     budget.allow(*widths.popitem())
-    data = np.concatenate([part.data for part in parts], axis)
-    if any(part.data.dtype != bool for part in shaped):
-        data = data.astype(float, copy=False)
+    data = np.concatenate([part.data for part in parts], axis).astype(dtype, copy=False)
     return Matrix(data, np.concatenate([part.lines for part in parts], axis))
 
 
@@ -131,7 +134,7 @@ def found_shape(mask: Array, count: int) -> tuple[int, int]:
 
 
 def assign(array: Matrix, subscripts: Subscripts, value: Matrix, budget: Budget) -> Matrix:
-    """array(subscripts) = value, in place unless the array must grow or stops being logical."""
+    """array(subscripts) = value, in place unless the array must grow."""
     picks = _positions(array, subscripts, budget, within=False)
     if array.data.shape == (0, 0) and len(picks) == 2:  # colons take their length from the value
         for axis in (axis for axis in (0, 1) if subscripts[axis] is None):
@@ -153,8 +156,10 @@ def assign(array: Matrix, subscripts: Subscripts, value: Matrix, budget: Budget)
         if rows != 1 and columns != 1 and old != (0, 0):
             raise Unknown(f"subscript {reach[0]} lies outside the {dimensions(old)} array")
         rows, columns = (1, reach[0]) if rows <= 1 else (reach[0], 1)
-    dtype = value.data.dtype if old == (0, 0) else np.result_type(array.data, value.data)
-    if (rows, columns) != old or dtype != array.data.dtype:
+    dtype = array.data.dtype
+    if dtype.kind == "b" and ((value.data != 0) & (value.data != 1)).any():
+        raise Unknown("a number is assigned into a logical array")
+    if (rows, columns) != old:
         budget.allow(rows, columns)
         grown = Matrix.of(np.zeros((rows, columns), dtype), int(value.lines.max(initial=1)))
         if array.data.size:

@@ -100,6 +100,8 @@ class _Files:
                 self.cases[key] = self._read(path)
             except Refusal as refusal:
                 raise self.error(refusal, path) from None
+            except RecursionError:
+                raise InputError("the code is nested too deeply", path) from None
             finally:
                 self.reading.pop()
         return self.cases[key]
@@ -122,12 +124,12 @@ class _Files:
         if not text or text.isspace():
             raise InputError("the file is empty", path)
         first = self._register(path, text.count("\n") + 3)
-        outputs, variables = run(text, first, self.budget, lambda name: self._load(name, path))
-        if outputs:
+        header, variables = run(text, first, self.budget, lambda name: self._load(name, path))
+        if header and (outputs := header.value[1]):
             needed = outputs[:1] if len(outputs) < len(REQUIRED) else outputs[: len(REQUIRED)]
             if absent := [name for name in needed if name not in variables]:
                 cause = f"the function returns {absent[0]}, which it never sets"
-                raise Refusal(cause, first + text.count("\n", 0, _header_position(text)))
+                raise Refusal(cause, header.line)
             names = REQUIRED if len(needed) > 1 else ["mpc"]  # version 1 goes by position
             variables = {name: variables[k] for name, k in zip(names, needed, strict=True)}
         last = text.rstrip().count("\n") + 1
@@ -138,10 +140,6 @@ class _Files:
         if path is None or not os.path.isfile(path):
             return None
         return dict(self.read(path))
-
-
-def _header_position(text: str) -> int:
-    return max(("\n" + text).find("\nfunction"), 0)
 
 
 def _case_among(variables: Mapping[str, Any], source: str, end: int | None = None) -> Any:

@@ -15,7 +15,7 @@ from certsync.io.matpower.expressions import Loader, Workspace, known
 from certsync.io.matpower.functions import INDEX_FUNCTIONS
 from certsync.io.matpower.nodes import Assignment, Block, Brackets, Command, Node, Opaque, Reference
 from certsync.io.matpower.syntax import parse
-from certsync.io.matpower.tokens import tokenize
+from certsync.io.matpower.tokens import Token, tokenize
 from certsync.io.matpower.values import Budget, Matrix, Refusal, Unknown, Value, is_true, matrix
 
 # Calls that set no variable
@@ -28,14 +28,14 @@ _JUMPS = ("return", "break", "continue")
 
 def run(
     text: str, first_line: int, budget: Budget, load: Loader
-) -> tuple[list[str] | None, dict[str, Value]]:
-    """The names of the main function's outputs, or None for a script, and the final variables."""
+) -> tuple[Token | None, dict[str, Value]]:
+    """The header of the main function, or None for a script, and the variables at its end."""
     header, body = parse(tokenize(text, first_line))
     budget.grant(len(text))
     interpreter = _Interpreter(budget, load)
     with np.errstate(all="ignore"):
         interpreter.execute(body)
-    return header.value[1] if header else None, interpreter.variables
+    return header, interpreter.variables
 
 
 class _Interpreter(Workspace):
@@ -95,7 +95,7 @@ class _Interpreter(Workspace):
         return None
 
     def _sets_nothing(self, node: Command) -> bool:
-        return node.name in _HARMLESS or (node.name in self.variables and node.name != "load")
+        return node.name in _HARMLESS or node.name in self.variables
 
     def _loop(self, header: Assignment, body: list[Node]) -> str | None:
         values = self._own(matrix(self.value(header.value)))
@@ -138,7 +138,8 @@ class _Interpreter(Workspace):
             case []:
                 struct[field] = value
             case [list() as nodes]:
-                array = matrix(known(struct.get(field, Matrix.of(np.zeros((0, 0)), target.line))))
+                new = Matrix.of(matrix(value).data[:0, :0], target.line)
+                array = matrix(known(struct.get(field, new)))
                 subscripts = self.subscripts(array, nodes)
                 if deleting:
                     struct[field] = arrays.delete(array, subscripts, self.budget)

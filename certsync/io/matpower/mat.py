@@ -53,13 +53,16 @@ class _Reader:
     def unpack(self, body: memoryview) -> memoryview:
         stream = zlib.decompressobj()
         data = stream.decompress(body, self.room + 1)
-        self.room -= len(data)
-        if self.room < 0:
-            cause = f"the file unpacks to more than the limit of {limits.MAX_FILE_BYTES >> 20} MiB"
-            raise InputError(cause, self.source)
+        self.occupy(len(data))
         if not stream.eof:
             raise ValueError
         return memoryview(data)
+
+    def occupy(self, size: int) -> None:
+        self.room -= size
+        if self.room < 0:
+            cause = f"the file unpacks to more than the limit of {limits.MAX_FILE_BYTES >> 20} MiB"
+            raise InputError(cause, self.source)
 
     def elements(self, data: memoryview) -> Iterator[Element]:
         position = 0
@@ -89,6 +92,7 @@ class _Reader:
         kind, shape = bits & 0xFF, self.numbers(sizes)[:32].tolist()
         if kind in _NUMERIC:
             real, *imaginary = map(self.numbers, islice(parts, 2 if bits & _COMPLEX else 1))
+            self.occupy(8 * real.size - real.nbytes)  # whole numbers are stored narrower
             values = real + 1j * imaginary[0] if bits & _COMPLEX else real
             return name, values.reshape(shape, order="F")
         if kind == _TEXT:

@@ -14,7 +14,9 @@ from certsync.io import limits
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
 # pandapower exports what MATPOWER's branches lack, iron losses for one, beside the branch table.
 _EXTRAS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
-FIELDS = (*REQUIRED, *_EXTRAS, "version", "bus3p")
+_REFUSED = {"bus3p": "three-phase buses", "tcsc": "thyristor-controlled series capacitors"}
+_REFUSED |= dict.fromkeys(("svc", "ssc", "vsc"), "static compensators and converters")
+FIELDS = (*REQUIRED, *_EXTRAS, *_REFUSED, "version")
 
 _ISOLATED = 4
 _COLUMNS = {
@@ -134,8 +136,9 @@ def _check_format(case: Mapping[str, Any], locate: Locator) -> None:
     if version.strip().removesuffix(".0") not in ("1", "2"):
         cause = f"the case format has version {version[:20]!r}, and only 1 and 2 are known"
         raise InputError(cause, *locate("version", None, []))
-    if "bus3p" in case and _numbers(case, "bus3p", locate).size:
-        raise InputError("three-phase buses (bus3p) are not supported", *locate("bus3p", None, []))
+    for field, devices in _REFUSED.items():
+        if field in case and _numbers(case, field, locate).size:
+            raise InputError(f"{devices} ({field}) are not supported", *locate(field, None, []))
 
 
 def _numbers(case: Mapping[str, Any], field: str, locate: Locator) -> RealArray:

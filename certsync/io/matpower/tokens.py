@@ -35,12 +35,12 @@ _TOKEN = re.compile(
     (?: (?P<number>(?:\d++(?:\.(?![*/^\\']|\.\.)\d*+)?|\.\d++)(?:[eEdD][+-]?\d++)?[ij]?)
       | (?P<name>[A-Za-z]\w*+)
       | \.(?P<field>[A-Za-z]\w*+)
-      | (?P<symbol>\.[*/^\\']|[-+*/=~!<>]=|&&|\|\||[-+*/\\^=~!<>&|:,;()\[\]{}@.'"\n])
+      | (?P<symbol>\+\+|--|\.[*/^\\']|[-+*/=~!<>]=|&&|\|\||[-+*/\\^=~!<>&|:,;()\[\]{}@.'"\n])
       | (?P<stray>.) | \Z )""",
     re.ASCII | re.VERBOSE,
 )
 _TEXT = {quote: re.compile(rf"((?:[^{quote}\n]++|{quote * 2})*+){quote}") for quote in "'\""}
-_WORDS = re.compile(r"[ \t]++((?:[A-Za-z]|-[a-z])[^\n;,%#]*+)")  # as in `clear all`
+_WORDS = re.compile(r"[ \t]++([A-Za-z][^\n;,%#='\"]*+)")  # as in `clear all`
 _HEADER = re.compile(r"(?:[^\n;,%#(\[.]++|\.\.\.[^\n]*+\n|\.|\[[^]]*+]|\([^)]*+\))*+")
 _COMMENT = re.compile(r"[%#][^\n]*+")
 _BLOCK_COMMENT = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
@@ -170,15 +170,15 @@ class _Scanner:
         text, start = self.text, self.position
         if start < self.slow_until:
             return False
-        limit = text.find("\n", start + _RUN, start + 2 * _RUN) + 1 or start + _RUN
-        match = _PLAIN.match(text, start, limit)
+        match = _PLAIN.match(text, start, start + _RUN)
         assert match
         stop = match.end()
-        # What the run leaves of its last line, or all of it if it fails, is read token by token.
-        self.slow_until = stop
-        if stop == limit or not text.startswith("]", stop):
-            stop = text.rfind("\n", start, stop) + 1
+        if stop == start + _RUN or not text.startswith("]", stop):
+            comment = _COMMENT.search(text, start, stop)
+            semicolon = text.rfind(";", start, comment.start() if comment else stop)
+            stop = max(text.rfind("\n", start, stop), semicolon) + 1
         if stop <= start or (rows := _rows(text[start:stop], self.line)) is None:
+            self.slow_until = match.end()
             return False
         if rows.data.size:
             self.tokens += [Token("rows", int(rows.lines[0, 0]), rows), Token(";", self.line)]
