@@ -2,7 +2,7 @@
 
     python experiments/benchmark_residuals.py [CASE] [--meters bus|flow|all]
 
-Times are CPU times, after a small case has loaded the compiled kernels.
+Times are CPU times, after a smaller case has loaded the compiled kernels.
 """
 
 import argparse
@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("case", nargs="?", default="case13659pegase")
     parser.add_argument("--meters", choices=("bus", "flow", "all"), default="all")
     options = parser.parse_args()
-    run("case16am", options.meters)  # its short branch needs both arithmetics
+    run("case1354pegase", options.meters)
     print("\n".join(run(options.case, options.meters)))
 
 

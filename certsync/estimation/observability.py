@@ -8,7 +8,7 @@ import numpy as np
 from certsync._arrays import BoolArray, ComplexArray, IntArray
 from certsync.errors import UnobservableError
 from certsync.estimation.problem import WlsProblem, name_buses, pose
-from certsync.estimation.unloaded import meters_of, plainly_observable, sensitivity
+from certsync.estimation.unloaded import meters_of, plainly_observable, sensitivity, unseen_step
 from certsync.grid.measurements import VM, Measurements, P, Q
 from certsync.grid.network import Network
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
@@ -81,8 +81,7 @@ def require_observable(problem: WlsProblem) -> None:
 def undetermined_nodes(network: Network, kind: IntArray, site: IntArray) -> BoolArray:
     if plainly_observable(network, kind, site):
         return np.zeros(network.n_nodes, dtype=bool)
-    rho, theta = null_vector(eliminate(sensitivity(network, kind, site))).reshape(2, -1)
-    return _undetermined(network, rho, theta)
+    return _undetermined(network, *unseen_step(network, kind, site))
 
 
 def _undetermined(network: Network, rho: IntArray, theta: IntArray) -> BoolArray:

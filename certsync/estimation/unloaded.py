@@ -13,7 +13,7 @@ from certsync.estimation.problem import WlsProblem
 from certsync.grid.measurements import VM, P, Q
 from certsync.grid.network import Network
 from certsync.linalg.arithmetic import PRIME
-from certsync.linalg.rank import residues
+from certsync.linalg.rank import eliminate, null_vector, residues
 
 # Admittances, or r/x ratios, that agree to this many bits are equal, whatever rounding did to them.
 _BITS = 20
@@ -41,10 +41,23 @@ def sensitivity(
     )
     magnitudes = sp.eye_array(n, dtype=np.int64, format="csr")
     table = sp.block_array([[magnitudes, None], [g, -b], [-b, -g]], format="csr")
-    rows = table[np.array([0, n, n + network.n_sites])[kind] + site]
-    rows.data %= PRIME
-    rows.eliminate_zeros()
-    return rows
+    return _reduced(table[np.array([0, n, n + network.n_sites])[kind] + site])
+
+
+def unseen_step(network: Network, kind: IntArray, site: IntArray) -> IntArray:
+    """Rows rho and theta of a random step that no meter sees.
+
+    P and Q on a branch make its ends move as one, and a voltage meter stills their magnitude.
+    Using that first leaves few unknowns to eliminate in a well-metered grid.
+    """
+    n, read = network.n_nodes, _read(network, kind, site)
+    piece = _pieces(network, read[P] & read[Q])
+    count = piece.max() + 1
+    free = np.concatenate([np.bincount(piece, read[VM, :n]) == 0, np.ones(count, dtype=bool)])
+    spread = sp.eye_array(2 * count, dtype=np.int64, format="csr")[np.append(piece, count + piece)]
+    spread = spread[:, free]
+    factor = eliminate(_reduced(sensitivity(network, kind, site) @ spread))
+    return (spread @ null_vector(factor)).reshape(2, n)
 
 
 def meters_of(problem: WlsProblem) -> tuple[IntArray, IntArray]:
@@ -62,26 +75,37 @@ def plainly_observable(network: Network, kind: IntArray, site: IntArray) -> bool
     Powers are P and Q, or P alone if every magnitude is read and every branch has reactance.
     """
     n, island, live = network.n_nodes, network.islands, network.in_service
-    read = np.zeros((3, network.n_sites), dtype=bool)
-    read[kind, site] = True
-    y = series_admittance(network)[live]
+    read, y = _read(network, kind, site), series_admittance(network)[live]
     if not (np.bincount(island, read[VM, :n]).all() and y.all()):
         return False
     known = read[P] & read[Q]
     if read[VM, :n].all() and (np.abs(y.imag) > 2.0**-_BITS * np.abs(y)).all():
         known = read[P]
-    if (np.bincount(island, ~known[:n]) <= 1).all():
-        return True
-    return _pieces(network, known[n:].reshape(2, -1).any(axis=0)) == island.max() + 1
+    injections = (np.bincount(island, ~known[:n]) <= 1).all()
+    return bool(injections or _pieces(network, known).max() == island.max())
 
 
-def _pieces(network: Network, branches: BoolArray) -> int:
-    """The number of connected components that these branches make of the nodes."""
+def _read(network: Network, kind: IntArray, site: IntArray) -> BoolArray:
+    read = np.zeros((3, network.n_sites), dtype=bool)
+    read[kind, site] = True
+    return read
+
+
+def _pieces(network: Network, sites: BoolArray) -> IntArray:
+    """Label the components of the graph of the branches that have an end among these sites."""
     from scipy.sparse.csgraph import connected_components
 
+    branches = sites[network.n_nodes :].reshape(2, -1).any(axis=0)
+    branches &= series_admittance(network) != 0
     ends = network.from_node[branches], network.to_node[branches]
     graph = sp.csr_array((np.ones(len(ends[0])), ends), shape=(network.n_nodes,) * 2)
-    return connected_components(graph, directed=False)[0]
+    return connected_components(graph, directed=False)[1]
+
+
+def _reduced(rows: sp.csr_array) -> sp.csr_array:
+    rows.data %= PRIME
+    rows.eliminate_zeros()
+    return rows
 
 
 def _site_rows(network: Network, weight: IntArray) -> sp.csr_array:

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from certsync._arrays import RealArray
 from certsync.errors import SolverError
 from certsync.estimation.bad_data import default_threshold
 from certsync.estimation.estimate import Estimate
@@ -95,6 +94,8 @@ def _residuals(axes: Axes, network: Network, meters: Measurements, result: Estim
         return
 
     limit = default_threshold(len(kept))
+    if np.nanmax(np.abs(residual)) > 10 * limit:
+        axes.set_yscale("symlog", linthresh=10)
     for kind, name in enumerate(("vm", "P", "Q")):
         if len(shown := kept[meters.kind[kept] == kind]):
             style = {"marker": MARKERS[kind], "color": COLORS[kind], "linestyle": ""}
@@ -105,21 +106,19 @@ def _residuals(axes: Axes, network: Network, meters: Measurements, result: Estim
         axes.plot(removed + 1, residual[removed], "kx", markersize=5, label="removed")
     axes.axhline(limit, color="0.4", linestyle="--", linewidth=0.7, label=f"±{limit:.2g}")
     axes.axhline(-limit, color="0.4", linestyle="--", linewidth=0.7)
-    if np.nanmax(np.abs(residual)) > 10 * limit:
-        axes.set_yscale("symlog", linthresh=10)
     _legend(axes)
 
 
 def _convergence(axes: Axes, result: Estimate) -> None:
-    history: RealArray = np.array(result.history or (result.objective,))
-    axes.plot(history, "o-", label="objective", markersize=3.5 if len(history) < 40 else 0)
-    if (bound := result.certificate.lower_bound) > 0:
-        axes.axhline(bound, color=COLORS[1], linestyle="--", label="lower bound")
-    if history.min() > 0 and history.max() > 10 * history.min():
+    """The objective's distance from the final lower bound, which it closes if certified."""
+    certificate = result.certificate
+    history = np.array(result.history or (result.objective,))
+    gap = np.abs(history - max(certificate.lower_bound, 0))
+    axes.plot(gap, "o-", markersize=3.5 if len(gap) < 40 else 0)
+    axes.axhline(certificate.tolerance, color=COLORS[1], linestyle="--", label="tolerance")
+    if gap.any():
         axes.set_yscale("log")
-    else:
-        axes.set_ylim(0, 1.1 * history.max() or 1)
-    axes.set_ylabel("objective")
+    axes.set_ylabel("objective less lower bound")
     start = "the last removal" if result.removed else f"the {result.start} start"
     _count_along(axes, f"Newton steps from {start}")
     _legend(axes)

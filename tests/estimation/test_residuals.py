@@ -1,0 +1,118 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.linalg import null_space
+
+import certsync as cs
+from certsync.grid.measurements import VM, P, Q
+from tests.estimation.metering import dense_jacobian, every_meter, grid, place, read
+from tests.support import load, simulated
+
+
+def dense_reference(network, meters, voltage, fixed=False):
+    """By the null space of the constraints, and an SVD of the Jacobian on it."""
+    v, n, noisy = network.to_nodes(voltage), network.n_nodes, meters.sigma > 0
+    jacobian = dense_jacobian(network, meters.kind, meters.site, v)
+    stars = np.flatnonzero(network.auxiliary)
+    constraints = [
+        jacobian[~noisy | (fixed & (meters.kind == VM))],
+        dense_jacobian(network, np.repeat([P, Q], len(stars)), np.tile(stars, 2), v),
+        np.eye(2 * n)[n + network.reference_nodes],
+    ]
+    basis = null_space(np.vstack(constraints))
+    sigma = np.where(noisy, meters.sigma, np.inf)
+    left, values, right = np.linalg.svd(jacobian @ basis / sigma[:, None], full_matrices=False)
+    redundancy = np.where(noisy, 1 - (left**2).sum(axis=1), 0)
+    residual = (meters.value - read(network, meters.kind, meters.site, v)) / sigma
+    errors = np.linalg.norm(basis @ right.T / values, axis=1)
+    normalized = residual / np.sqrt(np.where(redundancy > 1e-8, redundancy, np.nan))
+    return normalized, network.to_buses(errors[:n]), network.to_buses(errors[n:])
+
+
+def assert_matches_dense(network, meters, voltage=None, rtol=1e-5):
+    voltage = cs.estimate(network, meters).voltage if voltage is None else voltage
+    normalized, *errors = dense_reference(network, meters, voltage)
+    found = cs.normalized_residuals(network, meters, voltage)
+    np.testing.assert_allclose(found, normalized, rtol=rtol, atol=1e-8)
+    np.testing.assert_allclose(cs.standard_errors(network, meters, voltage), errors, rtol, 1e-12)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("case", "table"),
+    [
+        ("three_bus.m", "three_bus.csv"),
+        ("three_bus.m", "three_bus_exact_reference.csv"),
+        ("awkward.m", "awkward_exact_magnitudes.csv"),
+        ("awkward.m", "awkward_mixed_meters.csv"),
+    ],
+)
+def test_reference_tables(case, table):
+    assert_matches_dense(*load(case, table))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_duplicate_exact_and_missing_meters(seed):
+    network, _, truth = simulated("case30")
+    rng, (kind, site) = np.random.default_rng(seed), every_meter(network)
+    chosen = rng.integers(len(kind), size=len(kind) * 3 // 2)
+    kind, site = kind[chosen], site[chosen]
+    sigma = 10 ** rng.uniform(-3, -1.5, len(kind))
+    sigma[(site < network.n_nodes) & (rng.random(len(kind)) < 0.15)] = 0
+    found = assert_matches_dense(network, place(network, kind, site, truth, sigma, rng), truth)
+    assert np.isnan(found[sigma == 0]).all()
+
+
+def test_islands_lone_buses_and_star_points():
+    lines = [(1, 2, 0.01, 0.1), (2, 3, 0.02, 0.1), (1, 3, 0.01, 0.2), (4, 5, 0.01, 0.1)]
+    network = replace(grid(6, lines), bus_node=[0, -1, 2, 3, 4, 5])
+    kind, site = every_meter(network)
+    meters = place(network, kind[site != 1], site[site != 1], rng=np.random.default_rng(0))
+    assert_matches_dense(network, meters)
+
+
+def test_fixed_magnitudes():
+    network, meters, _ = simulated("case14", meters="all", sigma_vm=1e-4)
+    meters = meters.select(np.append(np.arange(len(meters)), 0))
+    meters = replace(meters, value=np.append(meters.value[:-1], meters.value[0] + 3e-4))
+    voltage = cs.estimate(network, meters, magnitudes="fixed").voltage
+    normalized, *errors = dense_reference(network, meters, voltage, fixed=True)
+    # A lone reading is met exactly, and two are judged by their difference.
+    normalized[1:14], normalized[[0, -1]] = np.nan, np.array([-3, 3]) / np.sqrt(2)
+    found = cs.normalized_residuals(network, meters, voltage, magnitudes="fixed")
+    np.testing.assert_allclose(found, normalized, rtol=1e-6)
+    found = cs.standard_errors(network, meters, voltage, magnitudes="fixed")
+    np.testing.assert_allclose(found, errors, rtol=1e-6, atol=1e-12)
+
+
+def test_a_branch_too_short_for_normal_equations():
+    lines = [(1, 2, 0, 6e-10), (2, 3, 0.01, 0.1), (3, 4, 1e-9, 1e-9), (4, 5, 0.02, 0.1)]
+    network = grid(5, lines)
+    meters = place(network, *every_meter(network), rng=np.random.default_rng(0))
+    assert np.isfinite(assert_matches_dense(network, meters, np.ones(5), rtol=1e-4)).all()
+
+
+def test_critical_meters_have_no_normalized_residual():
+    network, meters = load("two_bus.m", "two_bus_twin_minima.csv")
+    assert np.isnan(assert_matches_dense(network, meters)).all()
+
+
+def test_the_spread_of_repeated_estimates_is_as_stated():
+    network, _, truth = simulated("case9")
+    snapshots = [cs.simulate(network, truth, "bus", 0.02, 0.004, seed) for seed in range(200)]
+    states = np.array([cs.estimate(network, meters).voltage for meters in snapshots])
+    spread = np.abs(states).std(axis=0), np.angle(states).std(axis=0)
+    stated = cs.standard_errors(network, snapshots[0], truth)
+    np.testing.assert_allclose(spread, stated, rtol=0.15, atol=1e-12)
+
+
+def test_refusals():
+    network, meters = load("three_bus.m", "three_bus_unobservable.csv")
+    with pytest.raises(cs.UnobservableError):
+        cs.standard_errors(network, meters, np.ones(3))
+    network, meters = load("two_bus.m", "two_bus_twin_minima.csv")
+    with pytest.raises(cs.SolverError, match="singular"):  # at the line's limit of transfer
+        cs.standard_errors(network, meters, np.array([1, -1j]))
+    with pytest.raises(cs.InputError, match="2 bus voltages"):
+        cs.normalized_residuals(network, meters, np.ones(3))
