@@ -27,7 +27,7 @@ from certsync.linalg.form import HermitianForm
 
 @dataclass(frozen=True, eq=False)
 class Clique:
-    """`members` are sorted positions in the elimination order; the first `own` are in no ancestor."""
+    """`members` are sorted places in the elimination order; no ancestor has the first `own`."""
 
     members: IntArray
     own: int

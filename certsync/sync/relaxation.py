@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, RealArray
+from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.certificate import RELATIVE_TOLERANCE, Certificate
 from certsync.errors import InputError
 from certsync.sync.problem import PhaseProblem, project
@@ -60,15 +60,19 @@ def unit_rows(factor: ComplexArray) -> ComplexArray:
     return np.divide(factor, norms, out=unit, where=norms > 0)
 
 
+def blocks(problem: PhaseProblem) -> list[IntArray]:
+    """The sets of phasors that C does not couple to each other."""
+    components = problem._form.analysis.components
+    return np.split(np.argsort(components), np.cumsum(np.bincount(components))[:-1])
+
+
 def principal_axes(problem: PhaseProblem, factor: ComplexArray, threshold: float) -> ComplexArray:
     """A factor whose columns are the eigenvectors of YY* down to `threshold` of the largest.
 
     Blocks that C does not couple are rotated separately, so that they share their columns.
     """
-    components = problem._form.analysis.components
-    order = np.argsort(components, kind="stable")
     axes, rank = np.zeros(factor.shape, complex), 1
-    for rows in np.split(order, np.cumsum(np.bincount(components))[:-1]):
+    for rows in blocks(problem):
         _, values, right = np.linalg.svd(factor[rows], full_matrices=False)
         kept = int(np.count_nonzero(values**2 >= threshold * values[0] ** 2))
         axes[rows, :kept] = factor[rows] @ right[:kept].conj().T

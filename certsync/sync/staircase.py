@@ -1,0 +1,137 @@
+"""The Riemannian staircase: the SDP relaxation solved as X = YY*, adding columns to Y as needed."""
+
+import time
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from certsync._arrays import ComplexArray, RealArray
+from certsync.certificate import lowest_mode
+from certsync.sync.duality import certify, slack_form
+from certsync.sync.newton import AngleModel
+from certsync.sync.problem import PhaseProblem
+from certsync.sync.refine import refine
+from certsync.sync.relaxation import (
+    RANK_THRESHOLD,
+    Relaxation,
+    check_time_limit,
+    principal_axes,
+    roundings,
+    unit_rows,
+)
+from certsync.sync.spectral import spectral_init
+from certsync.sync.spheres import LiftedModel, Spheres
+from certsync.sync.trust_region import descend
+
+_ACCURACY = 1e-5  # the relative duality gap at which the climb ends
+_MAX_STEPS = 100
+# A step is not run to convergence: a rank that is too low has long, curved valleys, which another
+# column cuts across, and a column too many dies away by itself.
+_STEP_ITERATIONS = 20
+
+
+class Outcome(StrEnum):
+    TIGHT = "tight"  # the start is certified
+    IMPROVED = "improved"  # the start was not optimal; a better point is found and certified
+    LOOSE = "loose"  # the SDP is solved, and its optimum is too low to certify the best point
+    UNSETTLED = "unsettled"  # time ran out, or rounding is too coarse
+
+
+@dataclass(frozen=True, eq=False)
+class Staircase(Relaxation):
+    """`status` says why the start was or was not certified; `x` is the best point found."""
+
+    status: Outcome
+
+
+def solve_staircase(
+    problem: PhaseProblem,
+    x: ComplexArray | None = None,
+    *,
+    time_limit: float = 600.0,
+    seed: int | np.random.Generator = 0,
+) -> Staircase:
+    """Solve the SDP relaxation from the unit phasors `x`, and so settle whether they are optimal.
+
+    Without `x`, the start is the local minimum below the spectral start. The point returned is
+    never worse than the start. `time_limit`, in seconds, is checked between iterations of the
+    climb; the bound is safe whenever it stops. `seed` is for the randomized rounding.
+    """
+    check_time_limit(time_limit)
+    deadline, rng = time.monotonic() + time_limit, np.random.default_rng(seed)
+    local = refine(problem, spectral_init(problem) if x is None else x, "trust-region")
+    start = local.objective if x is None else local.history[0]
+    best, iterations = local.x, local.iterations
+
+    if not (certificate := certify(problem, best)).certified:
+        factor, multipliers, climbed = _climb(problem, best, deadline)
+        axes, iterations = principal_axes(problem, factor, RANK_THRESHOLD), iterations + climbed
+        rivals = [refine(problem, rounded).x for rounded in roundings(problem, axes, rng, keep=4)]
+        best = min([best, *rivals], key=problem.objective)
+        if not (certificate := certify(problem, best)).certified:
+            certificate = certify(problem, best, multipliers=multipliers)
+            value = min(problem.objective(factor), certificate.objective)
+            found = Relaxation(best, certificate, multipliers, value, axes.shape[1], iterations)
+            return Staircase(**vars(found), status=_outcome(found, start))
+    # The point's own multipliers certify it, so xx* solves the SDP.
+    found = Relaxation(
+        best, certificate, problem.multipliers(best), certificate.objective, 1, iterations
+    )
+    return Staircase(**vars(found), status=_outcome(found, start))
+
+
+def _outcome(found: Relaxation, start: float) -> Outcome:
+    certificate = found.certificate
+    if certificate.certified:
+        optimal = start - certificate.lower_bound <= certificate.tolerance
+        return Outcome.TIGHT if optimal else Outcome.IMPROVED
+    # X is feasible, so no multipliers can give a bound above its value.
+    beyond_reach = certificate.objective - found.relaxed_objective > certificate.tolerance
+    return Outcome.LOOSE if found.solved and beyond_reach and found.rank > 1 else Outcome.UNSETTLED
+
+
+def _climb(
+    problem: PhaseProblem, x: ComplexArray, deadline: float
+) -> tuple[ComplexArray, RealArray, int]:
+    """Y, the best multipliers met, and the number of trust-region iterations."""
+    model, noise = LiftedModel(problem), AngleModel(problem._form).noise
+    factor, iterations = x[:, None], 0
+    lower, multipliers, previous = -np.inf, np.zeros(problem.n), np.inf
+    for step in range(_MAX_STEPS + 1):
+        y, value = model.multipliers(factor), problem.objective(factor)
+        # An estimate, to steer by. The bound that is reported comes from `certify`.
+        curvature, direction, _ = lowest_mode(slack_form(problem, y))
+        progress = value < previous or value + problem.n * curvature > lower
+        if value + problem.n * curvature > lower:
+            lower, multipliers = value + problem.n * curvature, y + curvature
+        accurate = value - max(lower, 0) <= max(_ACCURACY * value, problem._floor / 2)
+        seconds = deadline - time.monotonic()
+        if accurate or not progress or seconds <= 0 or step == _MAX_STEPS:
+            break
+        previous = value * (1 - 1e-12)
+        factor = _escape(problem, principal_axes(problem, factor, 1e-8), curvature, direction)
+        descent = descend(
+            Spheres(*factor.shape),
+            problem.objective,
+            model.expand,
+            factor,
+            noise=noise,
+            max_iterations=_STEP_ITERATIONS,
+            accuracy=1e-15,  # the bound's error is of first order in the gradient
+            seconds=seconds,
+        )
+        factor, iterations = descent.x, iterations + descent.iterations
+    return factor, multipliers, iterations
+
+
+def _escape(
+    problem: PhaseProblem, factor: ComplexArray, curvature: float, direction: ComplexArray
+) -> ComplexArray:
+    """Y with a multiple of the slack's lowest eigenvector as a new column, if that lowers |CY|^2."""
+    value = problem.objective(factor)
+    for length in 0.5 ** np.arange(12) / np.abs(direction).max():
+        lifted = unit_rows(np.column_stack([factor, length * direction]))
+        if problem.objective(lifted) < value + curvature * length**2 / 4:
+            return lifted
+    return factor
