@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync._arrays import Array, ComplexArray, IntArray, RealArray
 from certsync.linalg.analysis import Analysis
 from certsync.linalg.eigen import definite_factor
 from certsync.linalg.form import HermitianForm
@@ -89,7 +89,7 @@ def clique_tree(analysis: Analysis) -> list[Clique]:
     shared = np.diff(start) - 1
     own = [[j] for j in range(analysis.n)]
     home = np.arange(analysis.n)
-    for j in np.flatnonzero(shared):
+    for j in np.flatnonzero(shared).tolist():
         parent = row[start[j] + 1]
         child, above = len(own[j]) + shared[j], len(own[parent]) + shared[parent]
         if _cost(above + len(own[j])) <= _cost(child) + _cost(above):
@@ -191,7 +191,7 @@ def _unit_diagonal(frame: ComplexArray, own: int) -> tuple[ComplexArray, RealArr
     return outer.T @ combination, combination
 
 
-def _congruence(link: ComplexArray) -> sp.csc_array:
+def _congruence(link: Array) -> sp.csc_array:
     """Q* E Q, flattened, for each E of an orthonormal basis of the Hermitian matrices."""
     size = len(link)
     i, j = np.divmod(np.arange(size**2), size)

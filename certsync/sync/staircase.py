@@ -128,7 +128,7 @@ def _climb(
 def _escape(
     problem: PhaseProblem, factor: ComplexArray, curvature: float, direction: ComplexArray
 ) -> ComplexArray:
-    """Y with a multiple of the slack's lowest eigenvector as a new column, if that lowers |CY|^2."""
+    """Y with a new column along the slack's lowest eigenvector, if that lowers |CY|^2."""
     value = problem.objective(factor)
     for length in 0.5 ** np.arange(12) / np.abs(direction).max():
         lifted = unit_rows(np.column_stack([factor, length * direction]))

@@ -99,7 +99,7 @@ def descend(
     def accept(value: float) -> None:
         nonlocal converged, optimizer_gradient
         history[-1] = value
-        decrease = abs(np.vdot(local.gradient, local.inverse(local.gradient)).real)
+        decrease = abs(float(np.vdot(local.gradient, local.inverse(local.gradient)).real))
         converged = decrease <= accuracy * value + noise
         optimizer_gradient = local.gradient * (0.0 if converged else 1 / unit)
         if not converged:
