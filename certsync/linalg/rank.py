@@ -110,7 +110,7 @@ def _complete(
             if t:
                 for p in range(start[j] + 1, start[j + 1]):
                     work[row[p]] = add_product(work[row[p]], -t, lower[p])
-                cost += np.int64(start[j + 1] - start[j])
+                cost += len(row[start[j] : start[j + 1]])
             if start[j] + 1 == start[j + 1]:
                 waste += cost
                 break

@@ -98,7 +98,7 @@ def _residuals(axes: Axes, network: Network, meters: Measurements, result: Estim
         axes.set_yscale("symlog", linthresh=10)
     for kind, name in enumerate(("vm", "P", "Q")):
         if len(shown := kept[meters.kind[kept] == kind]):
-            style = {"marker": MARKERS[kind], "color": COLORS[kind], "linestyle": ""}
+            style: Any = {"marker": MARKERS[kind], "color": COLORS[kind], "linestyle": ""}
             axes.plot(shown + 1, residual[shown], label=name, **style, **_dots(len(kept)))
             high = shown[np.abs(residual[shown]) > limit]
             axes.plot(high + 1, residual[high], **style, **_dots(len(high)))
