@@ -82,6 +82,7 @@ class _Interpreter(Workspace):
                 return node.name
             case "define_constants", []:
                 for constants in INDEX_FUNCTIONS.values():
+                    self.budget.spend(len(constants) * limits.WORK_PER_LOOP_STEP)
                     self.variables |= {k: Matrix.of(v, node.line) for k, v in constants.items()}
             case "clear" | "clearvars", [] | ["all"] | ["variables"]:
                 self.variables.clear()

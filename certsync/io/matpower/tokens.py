@@ -223,7 +223,7 @@ def _number(text: str) -> tuple[str, Any]:
 
 def _signature(header: str) -> tuple[str, list[str]]:
     """A function's name and outputs."""
-    header = re.sub(r"\.\.\.[^\n]*\n", " ", header).partition("(")[0]
+    header = re.sub(r"\.\.\..*", " ", header).partition("(")[0]
     outputs, _, name = header.rpartition("=")
     return name.strip(), re.findall(r"\w+", outputs)
 
