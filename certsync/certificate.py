@@ -234,7 +234,7 @@ def _pinned_bound(
     unique = objective - value <= tolerance and (
         needed <= margin or form.factor(shift - needed) is not None
     )
-    return _Bound(value - rounding, rounding, bool(unique))
+    return _Bound(float(value - rounding), float(rounding), bool(unique))
 
 
 def _shifted_bound(

@@ -116,7 +116,9 @@ def trial(seed: int, starts: int) -> Counter:
         certificates.append((own, end.voltage))
         if value <= best + own.tolerance + slack:
             continue
-        judged = cs.certify_state(network, meters, end.voltage).certificate
+        judged = own
+        if np.abs(end.voltage).min() > 1e-9:  # a collapsed voltage is not accepted as a state
+            judged = cs.certify_state(network, meters, end.voltage).certificate
         certificates.append((judged, end.voltage))
         count["spurious minima"] += 1
         if judged.certified or own.certified:

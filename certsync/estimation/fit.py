@@ -70,6 +70,6 @@ def _objective_with_loads_positive(problem: WlsProblem) -> float:
         return np.inf
     values = problem.meter_value * sign[problem.layout.slot]
     flipped = replace(problem, target=problem.target * sign, meter_value=values)
-    phases = phase_form(flipped, nominal_magnitudes(flipped))
+    phases = phase_form(flipped.softened, nominal_magnitudes(flipped))
     solution = descend(flipped, next(starts(flipped, phases))[1], phases, max_iterations=10)
     return solution.objective if solution.feasible else np.inf

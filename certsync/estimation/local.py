@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, RealArray
+from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.estimation.model import FullModel, full_model
 from certsync.estimation.problem import WlsProblem
 from certsync.linalg.ball import group_sum
-from certsync.linalg.form import HermitianForm
+from certsync.linalg.form import EPS, HermitianForm
 from certsync.sync.descent import Point, Refinement, minimize
 from certsync.sync.newton import AngleModel
 from certsync.sync.problem import project
@@ -49,33 +49,70 @@ def descend(
     phases: HermitianForm | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Solution:
-    """Minimise from `start`. If the problem is (P), its C*C in `phases` allows cheaper steps."""
-    start, history = problem.hold(start), ()
+    """Minimise from `start`. For (P), the softened C*C in `phases` allows cheaper steps."""
+    start = problem.hold(start)
+    history: tuple[float, ...] = ()
+    soft = problem.softened
     if phases is not None and problem.is_phase_problem:
         angles = AngleModel(phases, regularize=False)
         run = minimize(angles, project(start), max_iterations=2 * max_iterations)
         start, history = problem.magnitude * run.x, run.history[:-1]
-        if run.converged:
+        if run.converged and soft is problem:
             return _solution(problem, start, run.history, converged=True)
 
-    model, run = _minimize(full_model(problem), start, max_iterations, far=True)
+    model, run = _minimize(full_model(soft), start, max_iterations, far=True)
     history += run.history
-    if not problem.constrained.any():
+    if soft is problem and not problem.constrained.any():
         return _solution(problem, run.x, history, converged=run.converged)
+    solution = _enforce(problem, model, run, history, max_iterations)
+    if solution.converged or soft is problem:
+        return solution
+    # Stiff meters that check one another defeat the multipliers; from here Newton may cope.
+    rest = descend(replace(problem, soften=False), solution.voltage, None, max_iterations)
+    return replace(rest, history=solution.history + rest.history[1:])
 
-    # The method of multipliers: shifting an exact slot's target by -y / weight adds y to its pull.
+
+def _enforce(
+    problem: WlsProblem,
+    model: FullModel,
+    run: Refinement,
+    history: tuple[float, ...],
+    max_iterations: int,
+) -> Solution:
+    """The method of multipliers, for the exact and the stiff slots that `model` only penalises.
+
+    Shifting a slot's target by -y / penalty adds y to its pull. At the solution its residual is
+    y / (weight - penalty): the weight taken off supplies that pull, and is infinite if exact.
+    """
+    slots = np.flatnonzero(problem.constrained | problem.stiff)
+    root, size = model.root[slots], problem.layout.row_size[slots // 2] + 1e-100
+    give = root**2 / (np.where(problem.exact, np.inf, problem.weight)[slots] - root**2)
+    best, least, stalls = (model, run, history), np.inf, 0
     for _ in range(_MULTIPLIER_UPDATES):
-        if problem.feasible(problem.predict(run.x)):
+        residual = (problem.predict(run.x) - problem.target)[slots]
+        violation = residual - give * (problem.target - model.target)[slots]
+        error = np.abs(violation / size).max()
+        stalls = 0 if error < least / 2 else stalls + 1
+        if error < least:
+            best, least = (model, run, history), error
+        if error <= 16 * EPS or stalls > (least > 1e-11) or not run.converged:
             break
-        shift = _multiplier_step(model, run.x)
+        shift = _multiplier_step(model, run.x, slots, root * violation, give)
         if shift is None:
             break
         model = replace(model, target=model.target - shift)
         model, run = _minimize(model, run.x, max_iterations, far=False)
         history += (problem.objective(problem.predict(run.x)) - problem.scatter,)
-    solution = _solution(problem, run.x, history, converged=run.converged)
-    pull = (model.root**2 * (solution.predicted - model.target))[: problem.n_powers]
-    return replace(solution, multipliers=np.where(problem.constrained, pull, 0))
+
+    model, run, history = best
+    settled = run.converged and (least <= 1e-11 or not problem.stiff.any())
+    solution = _solution(problem, run.x, history, converged=settled)
+    pull = np.zeros(problem.n_powers)
+    pull[slots] = root**2 * (solution.predicted - model.target)[slots]
+    # A stiff slot's weight would magnify the rounding in h(v): take the h that its pull implies.
+    stiff, predicted = np.flatnonzero(problem.stiff), solution.predicted.copy()
+    predicted[stiff] = problem.target[stiff] + pull[stiff] / problem.weight[stiff]
+    return replace(solution, predicted=predicted, multipliers=pull * problem.constrained)
 
 
 def _solution(
@@ -108,7 +145,9 @@ def _level(problem: WlsProblem, solution: Solution) -> Solution:
             problem.exact * np.abs(problem.target),
         )
     )
-    step = np.divide(-slope, curvature, out=np.zeros(len(slope)), where=(curvature > 0) & (tied == 0))
+    step = np.divide(
+        -slope, curvature, out=np.zeros(len(slope)), where=(curvature > 0) & (tied == 0)
+    )
     if not np.abs(step).max() < 1e-8:
         return solution
     return evaluate(problem, solution.voltage + step[island] * solution.voltage)
@@ -127,19 +166,21 @@ def _minimize(
     return model, replace(rest, history=run.history + rest.history[1:])
 
 
-def _multiplier_step(model: FullModel, voltage: ComplexArray) -> RealArray | None:
+def _multiplier_step(
+    model: FullModel, voltage: ComplexArray, slots: IntArray, violation: RealArray, give: RealArray
+) -> RealArray | None:
     """Newton's step on the multipliers, as a shift of the targets; None if there is none.
 
-    Adding t to the exact slots' weighted residuals moves them by -J H^-1 J't. The penalty makes
+    Adding t to these slots' weighted residuals moves them by -J H^-1 J't. The penalty makes
     that operator nearly the identity, so a few conjugate gradient steps cancel the violation.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    problem, point = model.problem, model.at(voltage)
+    point = model.at(voltage)
     solver = model.factor(point, 1.0) or model.factor(point, 0.0)
     if solver is None:
         return None
-    jacobian, slots = model.jacobian(voltage), np.flatnonzero(problem.constrained)
+    jacobian = model.jacobian(voltage)
 
     def spread(t: RealArray) -> RealArray:
         full = np.zeros(len(model.root))
@@ -150,9 +191,8 @@ def _multiplier_step(model: FullModel, voltage: ComplexArray) -> RealArray | Non
         residual = spread(t)
         push = Point(voltage, 0.0, (jacobian.T @ residual).reshape(-1, 2), residual)
         # The small multiple of t keeps redundant or contradictory constraints from diverging.
-        return 1e-8 * t - (jacobian @ solver(push).ravel())[slots]
+        return (give + 1e-8) * t - (jacobian @ solver(push).ravel())[slots]
 
-    violation = (model.root * (problem.predict(voltage) - problem.target))[slots]
     operator = LinearOperator((len(slots),) * 2, response, dtype=float)
     t = cg(operator, violation, rtol=1e-7, maxiter=30)[0]
     if not np.linalg.norm(t) <= 1e6 * np.linalg.norm(violation):

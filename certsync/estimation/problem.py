@@ -1,6 +1,6 @@
 """The weighted least-squares problem that one snapshot of meters poses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -18,6 +18,10 @@ Magnitudes = Literal["auto", "fixed", "free"]
 
 # A fit is exact when every meter is within this many per unit, at the median weight.
 _EXACT_FIT = 1e-8
+# An exact power counts as met within this many per unit, or within the rounding in evaluating it.
+_FEASIBLE = 1e-9
+# Once a power's weight is this far above the typical one, all far above it are capped.
+_STIFF, _CAP = 3e4, 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class WlsProblem:
     target: RealArray
     exact: BoolArray
     scatter: float
+    soften: bool = True
 
     @property
     def n_powers(self) -> int:
@@ -54,6 +59,28 @@ class WlsProblem:
     def constrained(self) -> BoolArray:
         """The power slots that must hold exactly."""
         return self.exact[: self.n_powers]
+
+    @cached_property
+    def softened(self) -> "WlsProblem":
+        """This problem, or a copy with its enormous power weights capped.
+
+        A tiny sigma, the usual way to state a zero injection, cuts a valley too narrow for
+        Newton's method or a Cholesky factor. Multipliers make up for the weight taken off.
+        """
+        weight = self.weight[: self.n_powers]
+        positive = weight[weight > 0]
+        if not (self.soften and len(positive)) or positive.max() <= _STIFF * positive.min():
+            return self
+        typical = np.quantile(positive, 0.25, method="lower")
+        if positive.max() <= _STIFF * typical:
+            return self
+        capped = np.where(weight > 2 * _CAP * typical, _CAP * typical, weight)
+        return replace(self, weight=np.append(capped, self.weight[self.n_powers :]), soften=False)
+
+    @cached_property
+    def stiff(self) -> BoolArray:
+        """The power slots whose weight `softened` caps."""
+        return (self.softened.weight < self.weight)[: self.n_powers]
 
     @cached_property
     def is_phase_problem(self) -> bool:
@@ -98,12 +125,12 @@ class WlsProblem:
         return float(self.weight @ (predicted - self.target) ** 2 + self.scatter)
 
     def feasible(self, predicted: RealArray) -> bool:
-        """Whether the exact powers hold to within the rounding of evaluating them."""
+        """Whether the exact powers are met."""
         if not self.constrained.any():
             return True
         size = np.repeat(self.layout.row_size, 2)
         error = np.abs(predicted - self.target)[: self.n_powers]
-        return bool((error <= 256 * EPS * size)[self.constrained].all())
+        return bool((error <= np.maximum(_FEASIBLE, 256 * EPS * size))[self.constrained].all())
 
     def hold(self, voltage: ComplexArray) -> ComplexArray:
         """The voltages with each held magnitude set to its reading."""
@@ -162,5 +189,6 @@ def _with_zero_injections(network: Network, meters: Measurements) -> tuple[np.nd
     if not len(nodes):
         return columns
     zeros = np.zeros(2 * len(nodes))
+    added: tuple[np.ndarray, ...]
     added = np.tile(np.array([P, Q], dtype=np.int8), len(nodes)), np.repeat(nodes, 2), zeros, zeros
     return tuple(np.concatenate(pair) for pair in zip(columns, added, strict=True))

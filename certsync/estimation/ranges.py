@@ -49,11 +49,16 @@ def certify_solution(
                 failing = middle
         return best
 
-    if prove:
-        with np.errstate(all="ignore"):
-            upper = objective_above(problem, solution.voltage)
-            return widest(expand(problem, solution, rigorous=True), upper)
-    return widest(expand(problem, solution), objective)
+    with np.errstate(all="ignore"):
+        if prove:
+            objective = objective_above(problem, solution.voltage)
+        verdict = widest(expand(problem, solution, rigorous=prove), objective)
+        if verdict.certified or problem.softened is problem:
+            return verdict
+        in_full = widest(
+            expand(replace(problem, soften=False), solution, rigorous=prove), objective
+        )
+        return in_full if in_full.certified else verdict
 
 
 def magnitude_box(

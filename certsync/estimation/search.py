@@ -43,7 +43,7 @@ def search(
 ) -> Found:
     """The best solution from the `given` node voltages and our own starts, with its certificate."""
     with timed(seconds, "start"):
-        phases = phase_form(problem, nominal_magnitudes(problem))
+        phases = phase_form(problem.softened, nominal_magnitudes(problem))
     candidates = chain([] if given is None else [("given", given)], starts(problem, phases))
     best: tuple[Solution, Certificate, str] | None = None
     iterations = 0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, RealArray
+from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.certificate import Slack
 from certsync.estimation.local import Solution
 from certsync.estimation.problem import WlsProblem
@@ -28,8 +28,11 @@ from certsync.linalg.ball import (
 from certsync.linalg.form import HermitianForm
 from certsync.linalg.rounding import EnclosedForm
 
-# An exact power may take any weight in Q. More widens the certificate's reach, and its rounding.
+# An exact power may take any weight in Q, and a stiff one any up to its own. More widens the
+# certificate's reach, and its rounding.
 _EXACT_EMPHASIS = 10
+# A magnitude that its meter confines to this many per unit gets a free multiplier, like a held one.
+_TIED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +44,10 @@ class Expansion:
     offset: float
     coupling: Numbers  # Diag(y) A
     diagonal: Numbers  # the diagonal term of S
+    borrowed: RealArray  # its free multipliers at magnitudes that are tied but not held
     g: Numbers
     data: Numbers  # G
-    loaded: np.ndarray  # the rows where g is not exactly 0
+    loaded: BoolArray  # the rows where g is not exactly 0
     pair_weight: RealArray  # min(wp, wq), rounded down
     stiffness: RealArray  # w m / u0, rounded down
 
@@ -64,9 +68,12 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     y = pull[:split] if solution.multipliers is None else pull[:split] + solution.multipliers
     coupling = (y[::2] + y[1::2] * 1j)[rows.row] * layout.admittance
     diagonal = pull[split:] / u0
-    if layout.held.any():
+    tied = _tied(problem, solution.objective)
+    free_diagonal = np.zeros(len(u0))
+    if tied.any():
         terms = midpoint(coupling), midpoint(diagonal)
-        diagonal = diagonal + _held_multipliers(problem, *terms, solution.voltage)
+        free_diagonal = _tied_multipliers(problem, tied, *terms, solution.voltage)
+        diagonal = diagonal + free_diagonal
     offset = (
         (meter_weight * residual * residual).sum()
         - 2 * (y * point[:split]).sum()
@@ -75,15 +82,16 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
 
     g = lift(s0.conj()) * (1 / (lift(u0) * u0))[rows.hub_column]
     power_weight = below(weight[:split])
-    if problem.constrained.any():
-        exact_weight = problem.power_weight(_EXACT_EMPHASIS)
-        power_weight = np.where(problem.constrained, exact_weight, power_weight)
+    if problem.constrained.any() or problem.softened is not problem:
+        lesser = problem.softened.power_weight(_EXACT_EMPHASIS)
+        power_weight = np.where(problem.constrained | problem.stiff, lesser, power_weight)
     return Expansion(
         problem,
         u0,
         float(below(offset)),
         coupling,
         diagonal,
+        free_diagonal * ~layout.held,
         g,
         data=layout.admittance - group_sum(g, rows.hub, len(rows.row)),
         loaded=s0 != 0,
@@ -112,7 +120,12 @@ def full_slack(expansion: Expansion, low: RealArray, high: RealArray) -> Slack:
         layout.slack_rows, midpoint(data), weights, midpoint(diagonal), midpoint(coupling)
     )
     exact = EnclosedForm(form, data.radius, diagonal.radius, coupling.radius) if rigorous else None
-    return Slack(form, expansion.offset, low, high, exact)
+    offset, at = expansion.offset, np.flatnonzero(expansion.borrowed)
+    if len(at):  # repay the most that d (u^2 - u0^2) can be
+        d, u0 = expansion.borrowed[at], expansion.u0[at]
+        worst = enclose(np.where(d > 0, high[at], low[at]))
+        offset = float(below(offset - ((worst - u0) * (worst + u0) * d).sum()))
+    return Slack(form, offset, low, high, exact)
 
 
 def objective_above(problem: WlsProblem, voltage: ComplexArray) -> float:
@@ -135,24 +148,40 @@ def _meter_weight(problem: WlsProblem, rigorous: bool) -> Numbers:
     return Ball(weight, 4 * UNIT * weight) if rigorous else weight
 
 
-def _held_multipliers(
-    problem: WlsProblem, coupling: ComplexArray, diagonal: RealArray, v: ComplexArray
-) -> RealArray:
-    """The diagonal that makes S v radially stationary at each held magnitude.
+def _tied(problem: WlsProblem, objective: float) -> BoolArray:
+    """The held magnitudes, and those whose own meter outweighs all else that acts on them."""
+    layout, weight = problem.layout, problem.weight[problem.n_powers :]
+    confined = weight * _TIED**2 > objective
+    if confined.any():
+        rows, pairs = layout.rows, problem.softened.power_weight(1).reshape(-1, 2).max(axis=1)
+        terms = pairs[rows.row] * squared_modulus(layout.admittance)
+        confined &= weight > group_sum(terms, rows.column, len(weight))
+    return layout.held | confined
 
-    The held nodes of an island also share out the radial slope left at its other nodes. Then
+
+def _tied_multipliers(
+    problem: WlsProblem,
+    tied: BoolArray,
+    coupling: ComplexArray,
+    diagonal: RealArray,
+    v: ComplexArray,
+) -> RealArray:
+    """The diagonal that makes S v radially stationary at each tied magnitude.
+
+    The tied nodes of an island also share out the radial slope left at its other nodes. Then
     v*Sv = 0, and the gap is of second order in the gradient.
     """
-    rows, held, n = problem.layout.rows, problem.layout.held, len(v)
+    rows, n = problem.layout.rows, len(v)
     terms = (v[rows.hub_column].conj().take(rows.row) * coupling * v.take(rows.column)).real
     radial = group_sum(terms, rows.column, n)
     radial += group_sum(np.add.reduceat(terms, rows.start[:-1]), rows.hub_column, n)
     squares = squared_modulus(v)
-    if not held.all():
+    radial += diagonal * squares
+    if not tied.all():
         island = rows.analysis.components
-        left = np.bincount(island, (radial + diagonal * squares) * ~held)
-        radial += (left / np.maximum(np.bincount(island, held), 1))[island]
-    return np.where(held, -radial / squares, 0)
+        left = np.bincount(island, radial * ~tied)
+        radial += (left / np.maximum(np.bincount(island, tied), 1))[island]
+    return np.where(tied, -radial / squares, 0)
 
 
 def _free_magnitudes(expansion: Expansion, low: Numbers, e: RealArray) -> tuple[Numbers, RealArray]:

@@ -21,7 +21,7 @@ class Factor:
     @property
     def sound(self) -> bool:
         """Whether every pivot kept a digit, so that solves point the right way."""
-        return self.least_pivot > 16 * np.finfo(float).eps
+        return self.least_pivot > 16 * float(np.finfo(float).eps)
 
     def solve(self, rhs: Array) -> Array:
         """Solve for one vector: of shape (n,), or (n, 2) for blocks. Pinned variables get 0."""
