@@ -61,6 +61,8 @@ def shown(cell: object) -> str:
 
 def word(cell: Cell, column: str) -> str:
     """The cell in lower case without padding; "" if it is empty or marks a missing value."""
+    if isinstance(cell, str) and (not cell or (cell.isascii() and cell.isdecimal())):
+        return cell
     if isinstance(cell, Unreadable):
         raise ValueError(f"{column} {cell.cause}")
     text = str(cell)

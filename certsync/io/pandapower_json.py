@@ -4,12 +4,14 @@ pandapower's own loader imports the modules that a file names, builds its contro
 follows paths to other files. Here only tables and plain values are decoded.
 """
 
+import copy
 import json
 import logging
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from certsync.errors import InputError
@@ -54,7 +56,7 @@ def read_net(path: str | os.PathLike[str]) -> Any:
     _, content = _document(path)
     pandapower = import_pandapower(source)
     with calling_pandapower("read the pandapower net", source):
-        net = pandapower.create_empty_network()
+        net = copy.deepcopy(_empty_net())
         for key, entry in content.items():
             if key in _SETTINGS or key == "std_types":
                 net[key] = _plain(entry)
@@ -82,6 +84,12 @@ def copy_with_table(
         "dtype": dict.fromkeys(frame.columns, "float64"),
     }
     write_text(path, json.dumps(document, indent=2))
+
+
+@cache
+def _empty_net() -> Any:
+    """Making one takes pandapower far longer than copying it, or than reading most files."""
+    return import_pandapower().create_empty_network()
 
 
 def _document(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:

@@ -43,6 +43,7 @@ _BRANCHES = {
     "impedance": [("from", "from_bus", "to", "to_bus")],
     "switch": [("from", "bus", "to", "element")],
 }
+_RATINGS = r"^(sn_(.v_)?mva|vn_.v_kv|vkr?_(.v_)?percent|pfe_kw|i0_percent)$"
 _MODEL_OPTIONS = (
     "trafo_model",
     "trafo3w_losses",
@@ -61,10 +62,11 @@ def network_from_net(net: Any, source: str | None = None) -> Network:
         net = copy.deepcopy(net)
         options = net.get("user_pf_options") or {}
         net["user_pf_options"] = {key: options[key] for key in _MODEL_OPTIONS if key in options}
-        network = _convert(copy.deepcopy(net), source)
-    if len(net.xward) or net.load.filter(regex="^const_").to_numpy().any():
-        network = _with_solved_injections(network, net, source)
-    return network
+        varying = net.xward.in_service.any() or net.load.filter(regex="^const_").gt(0).any(
+            axis=None
+        )
+        network = _convert(copy.deepcopy(net) if varying else net, source)
+    return _with_solved_injections(network, net, source) if varying else network
 
 
 def has_measurements(net: Any) -> bool:
@@ -122,6 +124,9 @@ def _check(net: Any, source: str | None) -> None:
     for et, name in tables.items():
         known = switch.et.ne(et) | switch.element.isin(net[name].index)
         require(known, "switch", f"is at a {name} that the net lacks")
+    for name in ("trafo", "trafo3w"):
+        for column in net[name].filter(regex=_RATINGS):
+            require(np.isfinite(net[name][column].astype(float)), name, f"has no {column}")
     if "tap_dependent_impedance" in net.trafo:
         old = net.trafo.tap_dependent_impedance.eq(True)
         require(~old, "trafo", "uses tap_dependent_impedance: convert it to tap_dependency_table")

@@ -13,18 +13,7 @@ from certsync._arrays import BoolArray, RealArray
 from certsync.errors import InputError
 from certsync.io.output import atomic_path
 
-_OTHER_FORMATS = (
-    ".xls",
-    ".xlsm",
-    ".xlsb",
-    ".ods",
-    ".json",
-    ".mat",
-    ".m",
-    ".parquet",
-    ".gz",
-    ".zip",
-)
+_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".json", ".mat", ".m", ".parquet", ".gz")
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) -> None:
@@ -32,7 +21,10 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) 
     name, suffix = os.fspath(path), Path(path).suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise InputError(f"cannot write a table as {suffix}: use .csv, .tsv or .xlsx", name)
-    rows = chain([list(columns)], zip(*columns.values(), strict=True))
+    titles, cells = list(columns), list(columns.values())
+    if suffix != ".xlsx":
+        titles, cells = _inert(titles), list(map(_inert, cells))
+    rows = chain([titles], zip(*cells, strict=True))
     with atomic_path(path) as temporary:
         if suffix == ".xlsx":
             from certsync.io.workbook import MAX_SHEET_ROWS, write_sheet
@@ -44,7 +36,7 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) 
             with open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file:
                 delimiter = "\t" if suffix == ".tsv" else ","
                 writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-                writer.writerows(map(_inert, row) for row in rows)
+                writer.writerows(rows)
 
 
 def as_rows(columns: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
@@ -57,7 +49,7 @@ def shortened(values: RealArray, equivalent: Callable[[RealArray], BoolArray]) -
     return np.where(equivalent(short), short, values) + 0.0
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cells: list[Any]) -> list[Any]:
     """Keep a spreadsheet from running text as a formula."""
-    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky else cell
+    risky = ("=", "+", "-", "@", "\t", "\r")
+    return [f"'{c}" if isinstance(c, str) and c.startswith(risky) else c for c in cells]

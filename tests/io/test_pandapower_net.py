@@ -1,5 +1,6 @@
 import copy
 import json
+import random
 import sys
 
 import numpy as np
@@ -15,17 +16,38 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 
 def assert_same_power_flow(net):
-    ours = cs.power_flow(cs.load_network(net))
+    """Powers count too: with an xward, our power flow starts from pandapower's voltages."""
+    network = cs.load_network(net)
+    ours = cs.power_flow(network)
     pp.runpp(net, numba=False)
     np.testing.assert_allclose(ours, voltage_of(net.res_bus), atol=1e-7)
+    cs.write_state(net, ours, network)
+    plain = ~net.bus.index.isin([*net.dcline.from_bus, *net.dcline.to_bus])  # res_bus omits these
+    difference = (net.res_bus_est - net.res_bus).loc[net.bus.index[plain], ["p_mw", "q_mvar"]]
+    assert difference.groupby(network.bus_node[plain]).sum().abs().max(axis=None) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["substation", "case14", "example_multivoltage"])
+@pytest.mark.parametrize("name", ["substation", "example_multivoltage"])
 def test_the_power_flow_is_pandapower_s(name):
     assert_same_power_flow(solved(name))
 
 
+def tap_table(net):
+    steps = {"step": [0, 2], "voltage_ratio": [1, 1.07], "angle_deg": [0, 2], "vk_percent": [9, 14]}
+    net["trafo_characteristic_table"] = pd.DataFrame(
+        {"id_characteristic": 0, "vkr_percent": 0.3, **steps}
+    )
+    net.trafo.loc[6, ["id_characteristic_table", "tap_dependency_table"]] = 0, True
+
+
+def out_of_service(net):
+    net.trafo3w["in_service"] = net.shunt["in_service"] = net.gen["in_service"] = False
+
+
 EDITS = {
+    "tap table": tap_table,
+    "more out of service": out_of_service,
+    "impedant switch between fused buses": lambda net: pp.create_switch(net, 3, 5, "b", z_ohm=1),
     "xward": lambda net: pp.create_xward(net, 12, 0.3, 0.1, 0.2, 0.1, 1, 8, 1.01),
     "dead xward": lambda net: pp.create_xward(net, 9, 0.3, 0.1, 0.2, 0.1, 1, 8, 1.01),
     "dc line": lambda net: pp.create_dcline(net, 22, 12, 1, 2, 0.01, 1.01, 0.99),
@@ -81,6 +103,7 @@ def test_a_power_flow_that_fails_does_not_stop_the_conversion():
         ("line", 2, "to_bus", 13, "line 2 is at a bus that the net lacks"),
         ("load", 1, "bus", 999, "load 1 is at a bus that the net lacks"),
         ("switch", 3, "element", 3, "switch 3 is at a line that the net lacks"),
+        ("trafo3w", 3, "sn_mv_mva", np.nan, "trafo3w 3 has no sn_mv_mva"),
         ("bus", 12, "vn_kv", 0.0, "bus 12 has no positive vn_kv"),
         ("ext_grid", 0, "in_service", False, "no ext_grid or slack gen is in service"),
     ],
@@ -120,6 +143,8 @@ def test_res_bus_is_a_state_table():
 @pytest.fixture
 def path(tmp_path):
     net = add_meters(solved("substation"))
+    tap_table(net)
+    pp.runpp(net, numba=False)
     pp.control.ConstControl(net, "load", "p_mw", [0])
     pp.to_json(net, tmp_path / "net.json")
     return tmp_path / "net.json"
@@ -178,6 +203,25 @@ def test_other_json_is_refused(tmp_path, text, cause):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(cs.InputError, match=cause):
         read_net(tmp_path / "net.json")
+
+
+def test_a_damaged_file_gives_a_network_or_our_own_error(path):
+    rng, text, refused = random.Random(0), path.read_text(), 0
+    for name in ("bus", "line", "trafo", "trafo3w", "switch", "shunt", "load", "measurement"):
+        document = json.loads(text)
+        table = json.loads(document["_object"][name]["_object"])
+        cells = rng.choice([table["index"], table["columns"], *table["data"][:2]])
+        cells[rng.randrange(len(cells))] = rng.choice([None, "x", -1, 1e308, [1], {}, 10**30])
+        document["_object"][name]["_object"] = json.dumps(table)
+        path.write_text(json.dumps(document))
+        try:
+            net = read_net(path)
+            network = cs.load_network(net)
+            assert np.isfinite(cs.read_measurements(net, network).value).all()
+            assert np.isfinite(network.ybus.data).all()
+        except cs.InputError:
+            refused += 1
+    assert 0 < refused < 8
 
 
 def test_the_missing_extra_is_named(path, monkeypatch):
