@@ -253,7 +253,7 @@ def _shifted_bound(
     if not np.isfinite(volume):
         return _Bound(0.0)
     # Once for the shift that was factored, and once for the rounding that it may have hidden.
-    rounding = 2 * form.rounding @ squares + 4 * EPS * abs(slack.offset)
+    rounding = 2 * float(form.rounding @ squares) + 4 * EPS * abs(slack.offset)
     return _Bound(slack.offset - shift * volume - rounding, rounding)
 
 

@@ -97,7 +97,7 @@ def power_grid_model(network: cs.Network, first: cs.Measurements) -> Loader:
 
 
 def pandapower(network: cs.Network, first: cs.Measurements) -> Loader:
-    """WLS on a net with the same Ybus: series impedances, phase shifters, and the rest as shunts."""
+    """WLS on a net with the same Ybus: series impedances, shifters, and the rest as shunts."""
     import pandapower as pp
     import pandas as pd
     from pandapower.estimation import estimate

@@ -75,6 +75,10 @@ def estimate(
     from certsync.cli.inputs import check_outputs, is_pandapower_file, load_inputs
 
     check_outputs([out, plot], [case, meter_file])
+    if plot:
+        from certsync.study.plots import figure_format
+
+        figure_format(plot)
     if out and is_pandapower_file(out) and not is_pandapower_file(case):
         raise InputError("only a pandapower net is written as .json; use .csv, or --json", out)
     noise = {"meters": meters, "sigma_power": sigma_power, "sigma_vm": sigma_vm, "seed": seed}

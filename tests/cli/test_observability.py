@@ -1,21 +1,8 @@
 import json
 
-import pytest
-
-from certsync.cli import main
 from tests.support import DATA
 
 BLIND = DATA / "three_bus.m", DATA / "three_bus_unobservable.csv"
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        with pytest.raises(SystemExit) as leaving:
-            main(list(map(str, arguments)))
-        return leaving.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_estimate_names_the_bus_that_it_cannot_see(run):
