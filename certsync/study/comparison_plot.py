@@ -31,7 +31,12 @@ def plot_comparison(
     with figure(path, columns=len(panels), width=PAGE_WIDTH, height=height, sharey=True) as axes:
         for panel, (label, values) in zip(axes, panels.items(), strict=True):
             panel.set_xlabel(label)
-            _draw(panel, records, values)
+            for row, (record, value) in enumerate(zip(records, values, strict=True)):
+                if value is not None:
+                    panel.plot(value, row, clip_on=False, **_LOOKS[record.status])
+                elif panel is axes[0]:
+                    place = panel.get_yaxis_transform()
+                    panel.text(0.03, row, record.status, transform=place, va="center", color="0.4")
         for panel in axes[:2]:
             panel.set_xscale("log")
             panel.xaxis.set_major_locator(LogLocator(numticks=6))
@@ -53,15 +58,6 @@ def plot_comparison(
         if keys:
             canvas.legend(handles=keys, loc="outside lower center", ncols=len(keys))
         canvas.suptitle(literal(title))
-
-
-def _draw(panel: Any, records: Sequence[Record], values: list[float | None]) -> None:
-    for row, (record, value) in enumerate(zip(records, values, strict=True)):
-        if value is not None:
-            panel.plot(value, row, clip_on=False, **_LOOKS[record.status])
-        else:
-            place = panel.get_yaxis_transform()
-            panel.text(0.03, row, record.status, transform=place, va="center", color="0.4")
 
 
 def _gap(record: Record) -> float | None:

@@ -40,34 +40,38 @@ class Clique:
 
 @dataclass(frozen=True, eq=False)
 class BlockProgram:
-    """Maximise gain . t such that every block of constant - coefficients @ t is semidefinite.
+    """Minimise cost . w such that constraints @ w = target and every block W_k is semidefinite.
 
-    The blocks are Hermitian, flattened by rows, one after another. This is the dual SDP: the
-    multipliers of (P) are `multipliers(t)`, and the multiplier of block k is W_k.
+    w holds the matrices Re W_k + Im W_k, flattened by rows, one after another. That map from the
+    Hermitian matrices to the real ones keeps inner products.
     """
 
     cliques: list[Clique]
     order: IntArray
     frames: list[ComplexArray]  # T_k
     links: list[ComplexArray]  # Q_k
-    constant: RealArray
-    coefficients: sp.csr_array
-    gain: RealArray
+    cost: RealArray
+    constraints: sp.csr_array
+    target: RealArray
     to_multipliers: sp.csr_array
     shift: RealArray
 
-    def multipliers(self, t: RealArray) -> RealArray:
-        return self.to_multipliers @ t - self.shift
+    def multipliers(self, dual: RealArray) -> RealArray:
+        """The multipliers of (P), from those of the constraints."""
+        return self.to_multipliers @ dual - self.shift
 
-    def complete(self, blocks: list[ComplexArray]) -> ComplexArray:
+    def complete(self, w: RealArray) -> ComplexArray:
         """A factor Y of a completion X = YY*: each block's factor is rotated onto its parent's."""
         width = max(clique.size for clique in self.cliques)
         factor = np.zeros((len(self.order), width), complex)
         whitened: list[ComplexArray] = []
+        blocks = np.split(w, np.cumsum([clique.size**2 for clique in self.cliques])[:-1])
         for clique, frame, link, block in zip(
             self.cliques, self.frames, self.links, blocks, strict=True
         ):
-            root = np.pad(square_root(block), ((0, 0), (0, width - clique.size)))
+            real = block.reshape(clique.size, clique.size)
+            root = square_root((real + real.T) / 2 + 0.5j * (real - real.T))
+            root = np.pad(root, ((0, 0), (0, width - clique.size)))
             if clique.parent >= 0:
                 shared = link @ whitened[clique.parent]
                 left, _, right = np.linalg.svd(root[clique.own :].conj().T @ shared)
@@ -128,11 +132,11 @@ def block_program(form: HermitianForm, cliques: list[Clique]) -> BlockProgram:
     frames = [f * np.sqrt(scale[order[c.members[0]]]) for c, f in zip(cliques, frames, strict=True)]
 
     offsets = np.cumsum([0] + [clique.size**2 for clique in cliques])
-    constant = np.zeros(offsets[-1])
+    cost = np.zeros(offsets[-1])
     units, agreements, combinations = [], [], []
     for k, (clique, frame, link) in enumerate(zip(cliques, frames, links, strict=True)):
         size, own = clique.size, clique.own
-        constant[offsets[k] + np.arange(own) * (size + 1)] = 1
+        cost[offsets[k] + np.arange(own) * (size + 1)] = 1
         outer, combination = _unit_diagonal(frame, own)
         units.append(_placed(outer, offsets[k], offsets[-1]))
         combinations.append(_spread(combination, order[clique.members], analysis.n))
@@ -141,16 +145,17 @@ def block_program(form: HermitianForm, cliques: list[Clique]) -> BlockProgram:
             agreements.append(
                 here - _placed(_congruence(link), offsets[clique.parent], offsets[-1])
             )
-    coefficients = sp.hstack(units + agreements, format="csc").tocsr()
+    hermitian = sp.hstack(units + agreements, format="csc").T
+    constraints = sp.csr_array(hermitian.real + hermitian.imag)
     combination = sp.hstack(combinations, format="csr")
-    combination.resize(analysis.n, coefficients.shape[1])
+    combination.resize(analysis.n, constraints.shape[0])
     return BlockProgram(
         cliques,
         order,
         frames,
         links,
-        constant,
-        coefficients,
+        cost,
+        constraints,
         combination.sum(axis=0),
         sp.csr_array(sp.diags_array(scale) @ combination),
         shift + form.rounding + form.diagonal,

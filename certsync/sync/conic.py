@@ -1,4 +1,7 @@
-"""The relaxation in cvxpy's terms, and the conic solvers behind it."""
+"""The relaxation in cvxpy's terms, and the conic solvers behind it.
+
+Only the multipliers of equalities are read. cvxpy gives them the opposite sign to ours.
+"""
 
 import io
 import time
@@ -30,32 +33,28 @@ class Iterate(NamedTuple):
 def solve_blocks(program: BlockProgram, solver: str, deadline: float, budget: int) -> Iterate:
     """Solve a block program, with at most `budget` iterations of SCS.
 
-    A Hermitian block A + jB is posed as the real block [[A, -B], [B, A]], which every solver
-    takes, and blocks of one size are posed together, which keeps cvxpy quick.
+    A Hermitian block A + jB is stored as the real matrix A + B. It is constrained through the real
+    block [[A, -B], [B, A]], which every solver takes, and blocks of one size are constrained
+    together, which keeps cvxpy quick.
     """
     sizes = np.array([clique.size for clique in program.cliques])
-    offsets, height = np.cumsum(sizes**2) - sizes**2, len(program.constant)
-    real, imaginary = program.coefficients.real, program.coefficients.imag
-    coefficients = sp.vstack([real, imaginary, -imaginary], format="csr")
-    coefficients.eliminate_zeros()
-    constant = np.pad(program.constant, (0, 2 * height))
-    t, cones = cp.Variable(len(program.gain)), {}
+    offsets, stored = np.cumsum(sizes**2) - sizes**2, cp.Variable(len(program.cost))
+    half = sp.eye_array(stored.size, format="csr") / 2
+    linear, cones = program.constraints @ stored == program.target, []
     for size in np.unique(sizes):
-        a = offsets[sizes == size, None, None] + np.arange(size**2).reshape(size, size)
-        entries = np.block([[a, a + 2 * height], [a + height, a]])
-        flat = constant[entries.ravel()] - coefficients[entries.ravel()] @ t
-        cones[size] = cp.PSD(cp.reshape(flat, entries.shape, order="C"))
-    posed = cp.Problem(cp.Maximize(program.gain @ t), list(cones.values()))
+        here = offsets[sizes == size, None, None] + np.arange(size**2).reshape(size, size)
+        mirror = here.swapaxes(1, 2)
+        first = half[np.block([[here, mirror], [here, here]]).ravel()]
+        second = half[np.block([[mirror, here], [mirror, mirror]]).ravel()]
+        sign = np.tile(np.kron([[1, -1], [-1, 1]], np.ones((size, size))).ravel(), len(here))
+        flat = (first + sp.diags_array(sign) @ second) @ stored
+        cones.append(cp.PSD(cp.reshape(flat, (len(here), 2 * size, 2 * size), order="C")))
+    posed = cp.Problem(cp.Minimize(program.cost @ stored), [linear, *cones])
     # The blocks are scaled already, and SCS's own equilibration would spoil that.
-    options = {"normalize": False, "scale": 1.0, "max_iters": budget} if solver == "SCS" else {}
+    options = {"normalize": False, "scale": 0.2, "max_iters": budget} if solver == "SCS" else {}
     iterations, finished = _solve(posed, solver, deadline, options)
-
-    duals = {size: iter(cone.dual_value) for size, cone in cones.items()}
-    blocks = []
-    for size in sizes:
-        z = next(duals[size])
-        blocks.append(z[:size, :size] + z[size:, size:] + 1j * (z[size:, :size] - z[:size, size:]))
-    return Iterate(program.complete(blocks), program.multipliers(t.value), iterations, finished)
+    multipliers = program.multipliers(-linear.dual_value)
+    return Iterate(program.complete(stored.value), multipliers, iterations, finished)
 
 
 def solve_textbook(problem: PhaseProblem, solver: str, deadline: float) -> Iterate:
@@ -66,12 +65,12 @@ def solve_textbook(problem: PhaseProblem, solver: str, deadline: float) -> Itera
     unit = cp.real(x[diagonal, diagonal]) == 1
     posed = cp.Problem(cp.Minimize(cp.real(cp.sum(cp.multiply(gram.conj(), x)))), [unit, x >> 0])
     iterations, finished = _solve(posed, solver, deadline, {})
-    multipliers = -np.reshape(unit.dual_value, problem.n)  # cvxpy's sign is the opposite of ours
+    multipliers = -np.reshape(unit.dual_value, problem.n)
     return Iterate(square_root(np.asarray(x.value, complex)), multipliers, iterations, finished)
 
 
 def _solve(posed: Any, solver: str, deadline: float, options: dict[str, Any]) -> tuple[int, bool]:
-    """Solve in silence. Raises SolverError unless every variable and multiplier has a value."""
+    """Solve in silence. Raises SolverError unless the point and the multipliers are there."""
     with warnings.catch_warnings(), redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")  # about accuracy, which the caller measures
         try:
@@ -90,7 +89,7 @@ def _solve(posed: Any, solver: str, deadline: float, options: dict[str, Any]) ->
             if not type(error).__module__.startswith("mosek"):
                 raise
             raise SolverError(f"MOSEK failed: {error}") from None
-    values = [v.value for v in posed.variables()] + [c.dual_value for c in posed.constraints]
+    values = posed.variables()[0].value, posed.constraints[0].dual_value
     if posed.status not in cp.settings.SOLUTION_PRESENT or not all(
         value is not None and np.isfinite(value).all() for value in values
     ):

@@ -25,7 +25,7 @@ _ACCURACY = 1e-7
 _MAX_ROUNDS = 20
 _FIRST_BUDGET = 150  # iterations of SCS in a round
 # Sizes beyond which merely setting up the solver takes minutes or many gigabytes.
-_MOST_COEFFICIENTS = 3e7
+_MOST_COEFFICIENTS = 5e6
 _MOST_CLARABEL_ENTRIES = 1e8
 _MOST_TEXTBOOK_PHASORS = 500
 

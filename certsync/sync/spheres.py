@@ -1,7 +1,5 @@
 """The Burer-Monteiro problem: minimise |CY|^2 over complex n x p matrices with unit rows."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from pymanopt.manifolds.manifold import Manifold
@@ -24,7 +22,7 @@ class Spheres(Manifold):
     def inner_product(
         self, point: ComplexArray, first: ComplexArray, second: ComplexArray
     ) -> float:
-        return np.vdot(first, second).real  # a NumPy float, which pymanopt may divide by 0
+        return np.float64(np.vdot(first, second).real)  # pymanopt may divide it by 0
 
     def norm(self, point: ComplexArray, tangent_vector: ComplexArray) -> float:
         return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
