@@ -210,31 +210,30 @@ def _pinned_bound(
         return None
     shift = -form.rounding
     shift[anchors] = np.inf
+    kx, g = form.products(x)
+    size, anchor_size = np.abs(x).max(), np.abs(x[anchors])
+    noise = np.abs(form.weights * kx) @ form.row_sums[0] * size
+    noise += (form.row_sums[2].sum() + np.abs(form.diagonal).sum()) * size**2
+    widest = max(1.0, (slack.high[anchors] / anchor_size).max())
+    rounding = float(4 * EPS * (noise * widest**2 + abs(slack.offset)))
+
     # A point as good as x has margin |w|^2 <= 4 gap. Ask at once for the margin that makes a
     # converged x unique, so that one factorization usually settles both questions.
     per_gap = 4 / UNIQUENESS_RADIUS**2
-    margin = per_gap * 1e-15 * objective
-    if (factor := form.factor(shift - margin)) is None:
-        margin, factor = 0.0, form.factor(shift)
-    if factor is None:
-        return None
-
-    kx, g = form.products(x)
-    schur = (x.conj() * g).real - (g.conj() * factor.solve(g)).real
-    schur = group_sum(schur, analysis.components, analysis.n_components)
-    reach = np.where(schur < 0, slack.high[anchors], slack.low[anchors]) / np.abs(x[anchors])
-    value = slack.offset + schur @ reach**2
-
-    size = np.abs(x).max()
-    noise = np.abs(form.weights * kx) @ form.row_sums[0] * size
-    noise += (form.row_sums[2].sum() + np.abs(form.diagonal).sum()) * size**2
-    rounding = 4 * EPS * (noise * max(1.0, reach.max() ** 2) + abs(slack.offset))
-
-    needed = per_gap * max(objective - value, 0.0)
-    unique = objective - value <= tolerance and (
-        needed <= margin or form.factor(shift - needed) is not None
-    )
-    return _Bound(float(value - rounding), float(rounding), bool(unique))
+    bound = None
+    for margin in (2 * per_gap * min(rounding, 1e-9 * objective), 0.0):
+        if (factor := form.factor(shift - margin)) is None:
+            continue
+        schur = (x.conj() * g).real - (g.conj() * factor.solve(g)).real
+        schur = group_sum(schur, analysis.components, analysis.n_components)
+        reach = np.where(schur < 0, slack.high[anchors], slack.low[anchors]) / anchor_size
+        value = float(slack.offset + schur @ reach**2)
+        bound = _Bound(value - rounding, rounding)
+        if objective - value <= tolerance:
+            needed = per_gap * max(objective - value, 0.0)
+            unique = needed <= margin or form.factor(shift - needed) is not None
+            return bound._replace(unique=unique)
+    return bound
 
 
 def _shifted_bound(

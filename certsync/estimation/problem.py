@@ -94,7 +94,7 @@ class WlsProblem:
         weight = self.meter_weight[self.meter_weight > 0]
         if not len(weight):
             return 0.0
-        median = np.partition(weight, (len(weight) - 1) // 2)[(len(weight) - 1) // 2]
+        median = np.sort(weight)[(len(weight) - 1) // 2]  # partitioning is slow on ties
         return float(_EXACT_FIT**2 * len(weight) * median)
 
     @property
