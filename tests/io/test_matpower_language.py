@@ -219,13 +219,13 @@ def test_runs_of_plain_rows_agree_with_single_tokens_wherever_they_are_cut(monke
         lines.append(2 + code.count("\n"))
         cells = [f"{x}*1" if rng.random() < 0.02 else str(x) for x in row]
         code += rng.choice([" ", "\t", ",", " , "]).join(cells)
-        code += rng.choice([";", "\n", ";\n\n", " % 1; 2]\n", "; %;\n", "; ...;1\n"])
+        code += rng.choice([";", "\n", ";\n\n", " % 1; 2]\n", "; %;\n", "; ...;1\n", "; ...\n"])
     monkeypatch.setattr(tokens, "_RUN", run_length)
     x = variables(code + "]")["x"]
     assert x.data.tolist() == data.tolist()
     assert x.lines[:, 2].tolist() == lines
 
 
-@pytest.mark.parametrize("row_end", [";\n", "\n", ";", "; % note\n"])
+@pytest.mark.parametrize("row_end", [";\n", "\n", ";", "; % note\n", "; ...\n"])
 def test_plain_rows_take_the_fast_path(row_end):
     assert len(tokens.tokenize("x = [" + f"1 -2.5 3e1 Inf{row_end}" * 20_000 + "]")) < 100

@@ -47,6 +47,7 @@ _BLOCK_COMMENT = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _NAMES = re.compile(r"(?:[ \t\n;,]++|'[^'\n]*+'|%[^\n]*+)*+}")
 _PLAIN = re.compile(r"(?:[-+0-9.eE \t\n;,]++|[Ii]nf|NaN|nan|[%#][^\n]*+)*+")
 _ROW_AFTER_ROW = re.compile(r";[ \t]*+[^\n]")
+_IDLE_CONTINUATION = re.compile(r"(?:;|\A)[ \t]*+\.\.\.[ \t]*+\n")  # between rows
 _EMPTY_CELL = re.compile(r"[,;\n][ \t]*+,")
 _DECIMAL_COMMAS = re.compile(r"(?:[ \t]*+[-+]?\d++(?:,\d++)?(?:[eE][-+]?\d++)?(?![^ \t])){8,}+")
 _RUN = 1 << 16  # characters in one run of rows: a flaw sends only so many down the slow path
@@ -190,6 +191,8 @@ def _rows(text: str, first_line: int) -> Matrix | None:
     """None unless every element is one number and all rows are equally long."""
     if "%" in text or "#" in text:
         text = _COMMENT.sub("", text)
+    if "..." in text:
+        text = _IDLE_CONTINUATION.sub("\n", text)
     if _ROW_AFTER_ROW.search(text):
         lines = [line.split(";") for line in text.split("\n")]
         rows = [row.strip() for line in lines for row in line]
