@@ -166,6 +166,7 @@ def _text_table(text: str, source: str, layouts: Sequence[Layout]) -> Table:
     *_, delimiter, best = min(candidates, key=itemgetter(0, 1), default=(0, 0, ",", None))
     header = checked(best, layouts, source)
     first = header.line or 0
+    _check_size(text.count("\n", 0, -1) + 1 - first, source)
 
     def read(strict: bool) -> Table:
         stream.seek(0)
@@ -252,8 +253,6 @@ def _gather(rows: Rows, header: Header, source: str, point_by_default: bool) -> 
                     _check_units([row[k]], header.names[k], source, line)
             cells += pick(row)
             lines.append(line)
-            if len(lines) > MAX_ROWS:
-                _check_size(len(lines), source)
     columns = {name: cells[k :: len(positions)] for k, name in enumerate(positions)}
     places = np.array(lines, dtype=np.int64)
     return _without_blanks(Table(source, header, columns, "line", places, point_by_default))

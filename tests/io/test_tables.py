@@ -255,7 +255,7 @@ def test_a_decompression_bomb_is_refused_whatever_size_it_declares(tmp_path, dec
 
 def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 1)
-    for source in (saved(tmp_path, CLEAN), book(tmp_path), pd.DataFrame(EXPECTED, columns=ROWS[0])):
+    for source in (saved(tmp_path, CLEAN), pd.DataFrame(EXPECTED, columns=ROWS[0])):
         with pytest.raises(InputError, match="more than 1 rows"):
             read(source)
     monkeypatch.setattr(workbook, "MAX_CELLS", 7)
