@@ -99,7 +99,7 @@ def estimate(
     if out and is_pandapower_file(out):
         from certsync.io.pandapower_net import save_results
 
-        save_results(case, out, network, result.voltage)
+        save_results(case, out, network, result.voltage, extra)
     elif out:
         cs.write_state(out, result.voltage, network, extra)
     if plot:

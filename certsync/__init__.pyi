@@ -1,0 +1,39 @@
+# The public names. `__init__.py` reads this file, and loads each name on first use.
+from .certificate import Certificate as Certificate
+from .certificate import Status as Status
+from .errors import CertsyncError as CertsyncError
+from .errors import CertsyncWarning as CertsyncWarning
+from .errors import InputError as InputError
+from .errors import SolverError as SolverError
+from .errors import UnobservableError as UnobservableError
+from .estimation.estimate import Estimate as Estimate
+from .estimation.estimate import estimate as estimate
+from .estimation.judge import certify_state as certify_state
+from .estimation.observability import observability as observability
+from .estimation.reduction import angle_problem as angle_problem
+from .estimation.residuals import normalized_residuals as normalized_residuals
+from .estimation.residuals import standard_errors as standard_errors
+from .estimation.theory import guarantees as guarantees
+from .grid.measurements import Measurements as Measurements
+from .grid.network import Network as Network
+from .grid.power_flow import power_flow as power_flow
+from .grid.simulation import simulate as simulate
+from .io.cases import load_network as load_network
+from .io.meters import read_measurements as read_measurements
+from .io.meters import write_measurements as write_measurements
+from .io.states import read_state as read_state
+from .io.states import write_state as write_state
+from .study.comparison import compare as compare
+from .sync.duality import certify as certify
+from .sync.duality import delta as delta
+from .sync.duality import slack_matrix as slack_matrix
+from .sync.generate import random_problem as random_problem
+from .sync.metrics import angle_rmse as angle_rmse
+from .sync.metrics import phasor_distance as phasor_distance
+from .sync.problem import PhaseProblem as PhaseProblem
+from .sync.refine import refine as refine
+from .sync.sdp import solve_sdp as solve_sdp
+from .sync.spectral import spectral_init as spectral_init
+from .sync.staircase import solve_staircase as solve_staircase
+
+__version__: str
