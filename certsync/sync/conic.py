@@ -85,10 +85,10 @@ def _solve(posed: Any, solver: str, deadline: float, options: dict[str, Any]) ->
             posed.unpack_results(raw, chain, inverse)
         except cp.SolverError:
             raise SolverError(f"{solver} ended without a solution") from None
-        except Exception as error:
-            if not type(error).__module__.startswith("mosek"):
+        except BaseException as error:  # a panic in Clarabel's Rust is no Exception
+            if not type(error).__module__.startswith(("mosek", "pyo3")):
                 raise
-            raise SolverError(f"MOSEK failed: {error}") from None
+            raise SolverError(f"{solver} failed: {error}") from None
     values = posed.variables()[0].value, posed.constraints[0].dual_value
     if posed.status not in cp.settings.SOLUTION_PRESENT or not all(
         value is not None and np.isfinite(value).all() for value in values

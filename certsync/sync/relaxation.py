@@ -36,9 +36,10 @@ class Relaxation:
 
     @property
     def solved(self) -> bool:
-        """Whether the SDP's optimum is known to within the certificate's tolerance."""
-        gap = self.relaxed_objective - self.lower_bound
-        return self.certificate.certified or gap <= RELATIVE_TOLERANCE * self.relaxed_objective
+        """Whether the SDP's optimum is known to 1e-4, or is as good as 0 beside the point's."""
+        value, verdict = self.relaxed_objective, self.certificate
+        known = value - self.lower_bound <= RELATIVE_TOLERANCE * value
+        return verdict.certified or known or value <= RELATIVE_TOLERANCE * verdict.tolerance
 
 
 def check_time_limit(seconds: float) -> None:

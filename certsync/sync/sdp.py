@@ -23,9 +23,10 @@ SOLVERS = ("SCS", "CLARABEL", "MOSEK")
 
 _ACCURACY = 1e-7
 _MAX_ROUNDS = 20
-_FIRST_BUDGET = 150  # iterations of SCS in a round
+_MAX_SETBACKS = 4  # rounds that fail, or do not halve the gap
+_FIRST_BUDGET = 150  # iterations of SCS in a round; each setback doubles it
 # Sizes beyond which merely setting up the solver takes minutes or many gigabytes.
-_MOST_COEFFICIENTS = 5e6
+_MOST_COEFFICIENTS = 8e6
 _MOST_CLARABEL_ENTRIES = 1e8
 _MOST_TEXTBOOK_PHASORS = 500
 
@@ -138,31 +139,32 @@ def _solve_in_rounds(
     """
     from certsync.sync.conic import solve_blocks
 
-    form, budget, iterations = problem._form, _FIRST_BUDGET, 0
-    factor = multipliers = None
-    upper, lower = np.inf, -np.inf
+    factor, multipliers, margin = None, np.zeros(problem.n), 0.0
+    upper, lower, iterations, setbacks = np.inf, -np.inf, 0, 0
     for _ in range(_MAX_ROUNDS):
-        began, gap = time.monotonic(), upper - lower
+        began, gap, done = time.monotonic(), upper - lower, False
+        program = block_program(slack_form(problem, multipliers - margin), cliques)
         try:
-            iterate = solve_blocks(block_program(form, cliques), solver, deadline, budget)
-        except SolverError:
-            if factor is None:
-                raise
-            break
-        iterations += iterate.iterations
-        if (value := problem.objective(unit_rows(iterate.factor))) < upper:
-            upper, factor = value, iterate.factor
-        # An estimate, to steer by. The bound that is reported comes from `certify`.
-        y = iterate.multipliers + lowest_mode(slack_form(problem, iterate.multipliers))[0]
-        if y.sum() > lower:
-            lower, multipliers = y.sum(), y
-        assert factor is not None and multipliers is not None
-        stalled = upper - lower > gap / 2
-        accurate = upper - max(lower, 0) <= max(_ACCURACY * upper, problem._floor / 2)
+            iterate = solve_blocks(program, solver, deadline, _FIRST_BUDGET * 2**setbacks)
+        except SolverError as error:
+            # Under a scale far below the optimum, the SDP looks infeasible. Come from above.
+            failure, setbacks = error, setbacks + 1
+            margin = 100 * margin or float(np.linalg.norm(problem.matrix.data) ** 2 / problem.n)
+        else:
+            iterations += iterate.iterations
+            if (value := problem.objective(unit_rows(iterate.factor))) < upper:
+                upper, factor = value, iterate.factor
+            # An estimate, to steer by. The bound that is reported comes from `certify`.
+            y = iterate.multipliers + lowest_mode(slack_form(problem, iterate.multipliers))[0]
+            if y.sum() > lower:
+                lower, multipliers = y.sum(), y
+            stalled = upper - lower > gap / 2
+            accurate = upper - max(lower, 0) <= max(_ACCURACY * upper, problem._floor / 2)
+            done = accurate or (stalled and iterate.finished)
+            margin, setbacks = 2 * (upper - lower) / problem.n, setbacks + stalled
         now = time.monotonic()
-        if accurate or (stalled and iterate.finished) or now + (now - began) / 2 > deadline:
+        if done or setbacks > _MAX_SETBACKS or now + (now - began) / 2 > deadline:
             break
-        budget *= 2 if stalled else 1
-        form = slack_form(problem, multipliers - 2 * (upper - lower) / problem.n)
-    assert factor is not None and multipliers is not None
+    if factor is None:
+        raise failure
     return factor, multipliers, iterations

@@ -1,0 +1,148 @@
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import certsync as cs
+from certsync.sync import conic, sdp
+from certsync.sync.chordal import block_program, clique_tree
+from tests.support import random_vector
+from tests.sync.phase_problems import grid_problem, loose_problem, ring, side_by_side
+
+NO_MOSEK = sdp.mosek_obstacle()
+unlicensed = pytest.mark.skipif(
+    "no usable licence" not in (NO_MOSEK or ""), reason="needs MOSEK installed without a licence"
+)
+LICENSED = pytest.param("MOSEK", marks=pytest.mark.skipif(bool(NO_MOSEK), reason=NO_MOSEK or ""))
+
+
+@pytest.mark.parametrize("case", ["case14", "case30", "case57", "case118"])
+def test_the_bound_meets_the_certified_spectral_objective(case):
+    problem = grid_problem(case, sigma_power=0.02)
+    spectral = cs.certify(problem, cs.refine(problem, cs.spectral_init(problem)).x)
+    found = cs.solve_sdp(problem, "SCS")
+    assert spectral.certified and found.certificate.certified and found.rank == 1
+    assert spectral.objective * (1 - 1e-6) <= found.lower_bound <= spectral.objective
+
+
+@pytest.mark.parametrize("solver", ["scs", "Clarabel", LICENSED])
+@pytest.mark.parametrize("scaled", [True, False])
+def test_every_solver_and_form_gives_multipliers_that_a_dense_eigensolver_accepts(solver, scaled):
+    problem = cs.random_problem(12, 3.0)[0]
+    found = cs.solve_sdp(problem, solver, scaled=scaled)
+    c, y = problem.matrix.toarray(), found.multipliers
+    dense = y.sum() + 12 * np.linalg.eigvalsh(c.conj().T @ c - np.diag(y))[0]
+    assert found.lower_bound == pytest.approx(dense, rel=1e-6)
+    assert found.lower_bound <= found.relaxed_objective <= dense * (1 + 1e-5)
+    assert found.rank == 2 and found.solved and not found.certificate.certified
+
+
+def test_the_blocks_state_the_same_sdp():
+    """Any X = YY*, cut into blocks, has the right objective and constraints, and is recovered."""
+    problem, rng = grid_problem("case30"), np.random.default_rng(0)
+    cliques = clique_tree(problem._form.analysis)
+    program, y = block_program(problem._form, cliques), random_vector(rng, 30, 2)
+    roots = [
+        np.linalg.solve(frame, y[program.order[clique.members]])
+        for clique, frame in zip(cliques, program.frames, strict=True)
+    ]
+    blocks = [root @ root.conj().T for root in roots]
+    w = np.concatenate([(block.real + block.imag).ravel() for block in blocks])
+    dual = rng.normal(size=len(program.target))
+    slack = problem.objective(y) - program.multipliers(dual) @ np.linalg.norm(y, axis=1) ** 2
+    scale = problem.objective(y) / (program.cost @ w)
+    assert len(cliques) > 2
+    assert scale * (program.cost @ w - dual @ program.constraints @ w) == pytest.approx(slack)
+    completed = program.complete(w)
+    np.testing.assert_allclose(completed @ completed.conj().T, y @ y.conj().T, atol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["case22", "case69"])
+def test_it_recovers_when_the_first_scale_is_far_too_small(case):
+    problem = grid_problem(case, sigma_vm=0.05)
+    bound = cs.solve_staircase(problem).lower_bound
+    assert cs.solve_sdp(problem, "SCS").lower_bound == pytest.approx(bound, rel=1e-5)
+
+
+def test_uncoupled_blocks_of_different_weight_do_not_raise_the_rank():
+    (first, a), (second, b) = ring(5, 1.0), ring(9, 2.0, weight=1e4)
+    found = cs.solve_sdp(side_by_side(first, second), "SCS")
+    assert found.rank == 1 and found.lower_bound == pytest.approx(a + b, rel=1e-7)
+
+
+def test_the_bound_is_exact_where_x_mixes_two_optima():
+    problem, optimum = ring(6, np.pi)  # winding either way is optimal
+    found = cs.solve_sdp(problem, "CLARABEL")
+    assert found.rank == 2 and found.lower_bound == pytest.approx(optimum, rel=1e-6)
+
+
+def test_randomized_rounding_is_seeded_and_beats_the_eigenvector():
+    problem = cs.random_problem(20, 5.0)[0]
+    first, again, other = (cs.solve_sdp(problem, "SCS", seed=seed) for seed in (0, 0, 1))
+    assert first.rank > 1 and np.allclose(first.x, again.x) and not np.allclose(first.x, other.x)
+
+
+@pytest.mark.parametrize("solver", ["SCS", "CLARABEL"])
+def test_a_solve_cut_short_says_so_and_keeps_a_safe_bound(solver):
+    problem = grid_problem("case30")
+    found = cs.solve_sdp(problem, solver, time_limit=1e-9)
+    assert not found.solved and not found.certificate.certified
+    assert found.lower_bound <= cs.refine(problem, cs.spectral_init(problem)).objective
+
+
+def test_a_solver_that_lies_cannot_raise_the_bound(monkeypatch):
+    problem, optimum = ring(8, 2.0)
+    lie = conic.Iterate(np.ones((8, 1), complex), np.full(8, 100.0), 1, True)
+    monkeypatch.setattr(conic, "solve_textbook", lambda *_: lie)
+    found = cs.solve_sdp(problem, "SCS", scaled=False)
+    assert found.lower_bound <= optimum and not found.solved
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("case2869pegase", {"solver": "SCS"}),
+        ("case1354pegase", {"solver": "SCS", "scaled": False}),
+        ("case118", {"solver": "CLARABEL", "scaled": False}),
+    ],
+)
+def test_a_problem_too_large_is_refused_before_anything_is_posed(case, options, monkeypatch):
+    monkeypatch.setattr(conic, "cp", None)
+    with pytest.raises(cs.SolverError, match=r"too large.*staircase"):
+        cs.solve_sdp(grid_problem(case), **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": "ipopt"}, {"time_limit": 0}, {"time_limit": np.nan}]
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises(cs.InputError, match=r"solver|time limit"):
+        cs.solve_sdp(loose_problem(), **options)
+
+
+@unlicensed
+def test_without_a_licence_auto_takes_scs_and_naming_mosek_explains():
+    assert sdp.choose_solver("auto") == "SCS" and cs.solve_sdp(loose_problem()).solved
+    with pytest.raises(cs.SolverError, match=r"MOSEK has no usable licence.*SCS"):
+        cs.solve_sdp(loose_problem(), "mosek")
+
+
+@unlicensed
+def test_mosek_takes_the_model_and_its_options_as_far_as_the_licence():
+    form = grid_problem("case30")._form
+    program = block_program(form, clique_tree(form.analysis))
+    with pytest.raises(cs.SolverError, match=r"(?i)MOSEK failed.*licen"):
+        conic.solve_blocks(program, "MOSEK", time.monotonic() + 60, 1)
+
+
+def test_without_the_package_naming_mosek_explains(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mosek", None)
+    assert sdp.choose_solver("auto") == "SCS"
+    with pytest.raises(cs.SolverError, match="MOSEK is not installed"):
+        cs.solve_sdp(loose_problem(), "MOSEK")
+
+
+def test_with_a_licence_auto_takes_mosek(monkeypatch):
+    monkeypatch.setattr(sdp, "mosek_obstacle", lambda: None)
+    assert sdp.choose_solver("auto") == "MOSEK"
