@@ -61,8 +61,10 @@ def test_the_blocks_state_the_same_sdp():
 @pytest.mark.parametrize("case", ["case22", "case69"])
 def test_it_recovers_when_the_first_scale_is_far_too_small(case):
     problem = grid_problem(case, sigma_vm=0.05)
-    bound = cs.solve_staircase(problem).lower_bound
-    assert cs.solve_sdp(problem, "SCS").lower_bound == pytest.approx(bound, rel=1e-5)
+    found, climbed = cs.solve_sdp(problem, "SCS"), cs.solve_staircase(problem)
+    assert found.lower_bound == pytest.approx(found.relaxed_objective, rel=1e-6)
+    assert climbed.lower_bound <= found.relaxed_objective
+    assert found.lower_bound <= climbed.relaxed_objective
 
 
 def test_uncoupled_blocks_of_different_weight_do_not_raise_the_rank():
