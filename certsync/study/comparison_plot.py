@@ -14,7 +14,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     status: {"color": COLORS[index], "marker": MARKERS[index], "linestyle": "", "markersize": 5}
     for index, status in enumerate(("certified", "not_certified", "inconclusive"))
 }
-_LEAST_GAP = 1e-12  # of the tolerance; a gap of 0 has no place on a logarithmic axis
+_LEAST_GAP = 1e-16  # of the tolerance; a gap of 0 has no place on a logarithmic axis
 
 
 def plot_comparison(
@@ -50,6 +50,8 @@ def plot_comparison(
                 panel.set_xlim(min(*known, 1) / 10, max(*known, 1) * 10)
             else:
                 panel.set_xlim(0, max(known) * 1.1)
+                panel.locator_params(axis="x", nbins=4)
+                panel.xaxis.set_major_formatter("{x:.3g}")
         axes[0].set_yticks(range(len(records)), [record.method for record in records])
         axes[0].set_ylim(len(records) - 0.5, -0.5)
         shown = [status for status in _LOOKS if any(r.status == status for r in records)]
