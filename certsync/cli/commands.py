@@ -155,7 +155,7 @@ def compare(
         ),
     ] = None,
     solver: Annotated[str, Option(help="For the SDP: auto, SCS, CLARABEL or MOSEK.")] = "auto",
-    time_limit: Annotated[float, Option(help="Seconds allowed to the SDP solver.")] = 60.0,
+    time_limit: Annotated[float, Option(help="Seconds for the SDP, and for the staircase.")] = 60.0,
     plot: o.Plot = None,
     json: o.Json = False,
     sheet: o.Sheet = None,
@@ -196,7 +196,7 @@ def simulate(
     noise = {"meters": meters, "sigma_power": sigma_power, "sigma_vm": sigma_vm, "seed": seed}
     inputs = simulate_inputs(case, **noise)
     cs.write_measurements(out, inputs.measurements, inputs.network)
-    if truth:
+    if truth and inputs.truth is not None:
         cs.write_state(truth, inputs.truth, inputs.network)
     report_simulation(inputs, out, truth, as_json=json)
 

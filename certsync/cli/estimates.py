@@ -13,7 +13,7 @@ from certsync.estimation.estimate import Estimate
 from certsync.estimation.fit import ChiSquare
 from certsync.io.meters import describe_meter, meter_rows
 from certsync.io.states import state_rows
-from certsync.sync.metrics import angle_rmse
+from certsync.sync.metrics import grouped_rmse_degree
 
 if TYPE_CHECKING:
     from certsync.estimation.judge import Judgement
@@ -204,10 +204,8 @@ def _error(inputs: Inputs, result: Estimate) -> dict[str, float] | None:
     live = network.bus_node >= 0
     voltage, truth = result.voltage[live], inputs.truth[live]
     island = network.islands[network.bus_node[live]]
-    groups = np.split(np.argsort(island), np.flatnonzero(np.diff(np.sort(island))) + 1)
-    squares = sum(len(group) * angle_rmse(voltage[group], truth[group]) ** 2 for group in groups)
     return {
-        "va_rmse_degree": float(np.degrees(np.sqrt(squares / len(truth)))),
+        "va_rmse_degree": grouped_rmse_degree(voltage, truth, island),
         "vm_rmse_pu": float(np.sqrt(np.mean((np.abs(voltage) - np.abs(truth)) ** 2))),
     }
 

@@ -12,10 +12,10 @@ from certsync._arrays import Array, ComplexArray, RealArray
 from certsync.errors import CertsyncError, InputError
 from certsync.sync.duality import certify
 from certsync.sync.generate import random_problem
-from certsync.sync.metrics import angle_rmse
+from certsync.sync.metrics import grouped_rmse_degree
 from certsync.sync.problem import PhaseProblem
 from certsync.sync.refine import refine
-from certsync.sync.relaxation import Relaxation, blocks, check_time_limit
+from certsync.sync.relaxation import Relaxation, check_time_limit
 from certsync.sync.sdp import RefusedError, solve_sdp, solver_name
 from certsync.sync.spectral import spectral_init
 
@@ -176,5 +176,4 @@ def _relaxed(found: Relaxation) -> _Answer:
 
 
 def _angle_error(problem: PhaseProblem, x: ComplexArray, truth: Array) -> float:
-    squares = sum(len(rows) * angle_rmse(x[rows], truth[rows]) ** 2 for rows in blocks(problem))
-    return float(np.degrees(np.sqrt(squares / problem.n)))
+    return grouped_rmse_degree(x, truth, problem._form.analysis.components)

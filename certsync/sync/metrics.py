@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from certsync._arrays import Array, RealArray
+from certsync._arrays import Array, IntArray, RealArray
 from certsync.errors import InputError
 
 
@@ -22,6 +22,13 @@ def angle_rmse(x: Array, reference: Array) -> float:
     cut = np.argmin(squares - (d.sum() + 2 * np.pi * lifted) ** 2 / n)
     d[:cut] += 2 * np.pi
     return float(d.std())
+
+
+def grouped_rmse_degree(x: Array, reference: Array, group: IntArray) -> float:
+    """`angle_rmse` in degrees, with a phase of its own for each group, such as an island."""
+    members = np.split(np.argsort(group), np.flatnonzero(np.diff(np.sort(group))) + 1)
+    squares = sum(len(rows) * angle_rmse(x[rows], reference[rows]) ** 2 for rows in members)
+    return float(np.degrees(np.sqrt(squares / len(group))))
 
 
 def phasor_distance(x: Array, reference: Array) -> float:

@@ -23,10 +23,12 @@ class AngleModel:
     """f(theta) = |C (x * exp(j theta))|^2, with one angle pinned in each connected component.
 
     With `regularize`, a Gauss-Newton matrix that is singular to rounding still yields a step.
+    Without `at_hubs`, that matrix linearises the residuals Cx themselves.
     """
 
     form: HermitianForm
     regularize: bool = True
+    at_hubs: bool = True
 
     @cached_property
     def noise(self) -> float:
@@ -63,7 +65,8 @@ class AngleModel:
         """
         rows = self.form.rows
         jacobian = self.form.data * point.x.take(rows.column)
-        jacobian[rows.hub] -= point.residual
+        if self.at_hubs:
+            jacobian[rows.hub] -= point.residual
         return rows.gram(jacobian, self.form.weights).real
 
     def cholesky(self, point: Point, curvature: float) -> Factor | None:

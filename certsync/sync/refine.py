@@ -6,7 +6,8 @@ from certsync.sync.descent import Refinement, minimize
 from certsync.sync.newton import AngleModel, undamped_gauss_newton
 from certsync.sync.problem import PhaseProblem
 
-METHODS = ("newton", "gauss-newton", "undamped-gauss-newton", "trust-region")
+_UNDAMPED = ("undamped-gauss-newton", "undamped-phasor-gauss-newton")
+METHODS = ("newton", "gauss-newton", *_UNDAMPED, "trust-region")
 
 
 def refine(
@@ -22,12 +23,14 @@ def refine(
     - "newton": the exact Hessian, with a line search.
     - "gauss-newton": the Gauss-Newton matrix, with a line search.
     - "undamped-gauss-newton": exactly `max_iterations` full steps, 20 by default, as in the paper.
+    - "undamped-phasor-gauss-newton": the same, linearising Cx in place of the power mismatches.
+      The paper does not say which it does; this one fails at lower noise.
     - "trust-region": pymanopt's Riemannian trust regions; `precondition` applies to it alone.
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if max_iterations is None:
-        max_iterations = 20 if method == "undamped-gauss-newton" else 200
+        max_iterations = 20 if method in _UNDAMPED else 200
     if max_iterations < 0:
         raise InputError("max_iterations must not be negative")
     x = problem._point(x)
@@ -35,7 +38,7 @@ def refine(
         from certsync.sync.trust_region import trust_region
 
         return trust_region(problem, x, max_iterations=max_iterations, precondition=precondition)
-    model = AngleModel(problem._form)
-    if method == "undamped-gauss-newton":
+    model = AngleModel(problem._form, at_hubs=method != "undamped-phasor-gauss-newton")
+    if method in _UNDAMPED:
         return undamped_gauss_newton(model, x, max_iterations)
     return minimize(model, x, max_iterations=max_iterations, newton=method == "newton")

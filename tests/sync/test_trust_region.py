@@ -22,10 +22,17 @@ def test_every_case_of_the_paper_is_certified(case):
     assert run.converged and cs.certify(problem, run.x).certified
 
 
-@pytest.mark.parametrize(("sigma", "seed", "papers_too"), [(1.0, 0, True), (2.0, 2, False)])
-def test_it_is_certified_at_a_high_noise(sigma, seed, papers_too):
+@pytest.mark.parametrize(
+    ("sigma", "seed", "reading", "papers_too"),
+    [
+        (1.0, 0, "undamped-phasor-gauss-newton", False),
+        (1.0, 0, "undamped-gauss-newton", True),
+        (2.0, 2, "undamped-gauss-newton", False),
+    ],
+)
+def test_it_is_certified_at_a_high_noise(sigma, seed, reading, papers_too):
     problem = grid_problem("case1354pegase", sigma_power=sigma, seed=seed)
-    papers = cs.refine(problem, cs.spectral_init(problem), "undamped-gauss-newton")
+    papers = cs.refine(problem, cs.spectral_init(problem), reading)
     assert cs.certify(problem, descend(problem).x).certified
     assert cs.certify(problem, papers.x).certified == papers_too
 
