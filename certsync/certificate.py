@@ -47,10 +47,10 @@ class Status(StrEnum):
 class Certificate:
     """No feasible point has an objective below `lower_bound`.
 
-    `unique`: the optimum is also shown to be unique up to phase. `proved`: the point is certified
-    and the bound holds in exact arithmetic. `vm_range`: the voltage magnitudes that the bound
-    assumes, or None when it covers every state. `rounding`: the part of the gap that allows for
-    rounding.
+    `unique`: all optima that the bound covers are also shown to lie within 0.01 of one point, up to
+    scale and phase. `proved`: the point is certified and the bound holds in exact arithmetic.
+    `vm_range`: the voltage magnitudes that the bound assumes, or None when it covers every state.
+    `rounding`: the part of the gap that allows for rounding.
     """
 
     status: Status
@@ -106,9 +106,15 @@ def default_tolerance(objective: float, floor: float, tolerance: float | None = 
 
 
 def judge(
-    slack: Slack, x: ComplexArray, objective: float, tolerance: float, *, sharpen: bool = True
+    slack: Slack,
+    x: ComplexArray,
+    objective: float,
+    tolerance: float,
+    *,
+    blur: float = 0.0,
+    sharpen: bool = True,
 ) -> Certificate:
-    """The verdict on a feasible point with this `objective`.
+    """The verdict on a feasible point with this `objective`, which rounding may miss by `blur`.
 
     `x` is any guess at the null vector of the slack; it affects tightness, not validity. Without
     `sharpen`, no effort goes into the bound of a point that cannot be certified. With an
@@ -125,13 +131,15 @@ def judge(
         with np.errstate(all="ignore"):
             value = _proved_bound(slack, slack.enclosure, x, bound.value)
         bound = _Bound(value, bound.rounding + max(bound.value - value, 0), bound.unique)
-    return _verdict(bound, objective, tolerance, rigorous=slack.enclosure is not None)
+    return _verdict(bound, objective, tolerance, blur, rigorous=slack.enclosure is not None)
 
 
-def transfer(certificate: Certificate, objective: float, tolerance: float) -> Certificate:
+def transfer(
+    certificate: Certificate, objective: float, tolerance: float, blur: float
+) -> Certificate:
     """The verdict on another feasible point of the same problem, from a bound already found."""
     bound = _Bound(certificate.lower_bound, certificate.rounding, certificate.unique)
-    verdict = _verdict(bound, objective, tolerance, rigorous=certificate.proved)
+    verdict = _verdict(bound, objective, tolerance, blur, rigorous=certificate.proved)
     return replace(verdict, vm_range=certificate.vm_range)
 
 
@@ -172,9 +180,13 @@ def lowest_mode(
     return value, vector, shift
 
 
-def _verdict(bound: _Bound, objective: float, tolerance: float, *, rigorous: bool) -> Certificate:
+def _verdict(
+    bound: _Bound, objective: float, tolerance: float, blur: float, *, rigorous: bool
+) -> Certificate:
+    if blur > bound.rounding:
+        bound = bound._replace(value=bound.value + bound.rounding - blur, rounding=blur)
     value = float(min(bound.value, objective)) if 0 < bound.value < np.inf else 0.0
-    if objective - value <= tolerance < np.inf:
+    if objective - value <= tolerance < np.inf and blur <= tolerance:
         status = Status.CERTIFIED
     elif objective - (bound.value + bound.rounding) <= tolerance:
         status = Status.INCONCLUSIVE

@@ -53,7 +53,7 @@ def objective(network: cs.Network, meters: cs.Measurements, v: np.ndarray) -> fl
 
 
 def random_problem(rng: np.random.Generator) -> tuple[cs.Network, cs.Measurements, np.ndarray]:
-    """An observable grid with unpaired, unequal, duplicate, exact and bad meters, and its truth."""
+    """An observable grid with unpaired, unequal, duplicate, exact, stiff and bad meters."""
     while True:
         network = cs.load_network(random_case(rng))
         n = network.n_nodes
@@ -76,6 +76,8 @@ def random_problem(rng: np.random.Generator) -> tuple[cs.Network, cs.Measurement
         if not rows:
             continue
         kind, site, sigma = np.transpose(rows)
+        if rng.random() < 0.15:
+            sigma = np.where(rng.random(len(rows)) < 0.15, 1e-4 * sigma, sigma)
         error = rng.normal(size=len(rows)) * np.where(
             (kind > 0) & (rng.random(len(rows)) < 0.02), 30, 1
         )

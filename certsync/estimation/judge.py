@@ -46,7 +46,8 @@ def certify_state(
 
     The bound is built at the best state found from the given one and from our own starts, so it
     stays tight when the given digits are few. A state that misses an exact meter by more than its
-    own rounding is infeasible, and is never certified.
+    own rounding is infeasible, and is never certified. Nor is one whose objective changes by more
+    than the tolerance in meeting the exact powers.
     """
     given = node_state(network, voltage)
     problem, found = solve_snapshot(
@@ -55,18 +56,21 @@ def certify_state(
     state = _nearest_feasible(problem, given)
     objective = objective_above(problem, state.voltage) if prove else state.objective
     limit = default_tolerance(objective, problem.exact_fit, tolerance)
-    verdict = transfer(found.certificate, objective, limit)
+    blur = 0.0 if prove else problem.blur(state.predicted)
+    verdict = transfer(found.certificate, objective, limit, blur)
 
     warnings: tuple[str, ...] = ()
-    live = ~network.auxiliary
-    vm_moved, va_moved = _distance(given[live], state.voltage[live])
-    if not state.feasible or max(vm_moved, np.radians(va_moved)) > _resolution(
-        problem, given[live]
-    ):
+    live = network.bus_node >= 0
+    stated = np.asarray(voltage, dtype=np.complex128)[live]
+    vm_moved, va_moved = _distance(stated, network.to_buses(state.voltage)[live])
+    # Across a short branch, a move too small to see in the voltages can carry a large power.
+    cost = abs(evaluate(problem, problem.hold(given)).objective - state.objective)
+    within_rounding = max(vm_moved, np.radians(va_moved)) <= _resolution(problem, stated)
+    if not (state.feasible and within_rounding and cost <= limit):
         verdict = refuse(verdict)
         warnings = (
-            "The state does not meet the exact meters or fixed magnitudes, so it is not a "
-            f"candidate. The figures are for a state up to {vm_moved:.2g} per unit and "
+            "The state does not meet the exact meters, fixed magnitudes or closed switches, so it "
+            f"is not a candidate. The figures are for a state up to {vm_moved:.2g} per unit and "
             f"{va_moved:.2g} degrees from it{'' if state.feasible else ', which fails them too'}.",
         )
     span, u = verdict.vm_range, np.abs(state.voltage)
@@ -74,15 +78,15 @@ def certify_state(
         verdict = refuse(verdict)
         warnings += ("The state lies outside the range of magnitudes that the bound covers.",)
 
-    judged, best = network.align(state.voltage), network.align(found.solution.voltage)
+    judged, best = (network.to_buses(network.align(s.voltage)) for s in (state, found.solution))
     return Judgement(
-        network.to_buses(judged),
+        judged,
         objective,
         verdict,
         chi_square(objective, problem.degrees_of_freedom),
         "fixed" if problem.layout.held.all() else "free",
         found.solution.feasible and found.solution.objective < objective - limit,
-        network.to_buses(best),
+        best,
         found.certificate,
         *_distance(judged[live], best[live]),
         warnings,

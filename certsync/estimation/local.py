@@ -19,7 +19,7 @@ _MULTIPLIER_UPDATES = 12
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Node voltages, h(v) at every slot, and the multipliers of the exact power slots."""
+    """Node voltages, h(v) at every slot, and the multipliers of the exact and stiff power slots."""
 
     voltage: ComplexArray
     predicted: RealArray
@@ -109,10 +109,7 @@ def _enforce(
     solution = _solution(problem, run.x, history, converged=settled)
     pull = np.zeros(problem.n_powers)
     pull[slots] = root**2 * (solution.predicted - model.target)[slots]
-    # A stiff slot's weight would magnify the rounding in h(v): take the h that its pull implies.
-    stiff, predicted = np.flatnonzero(problem.stiff), solution.predicted.copy()
-    predicted[stiff] = problem.target[stiff] + pull[stiff] / problem.weight[stiff]
-    return replace(solution, predicted=predicted, multipliers=pull * problem.constrained)
+    return replace(solution, multipliers=pull)
 
 
 def _solution(

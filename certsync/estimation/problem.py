@@ -16,7 +16,7 @@ from certsync.linalg.form import EPS
 
 Magnitudes = Literal["auto", "fixed", "free"]
 
-# A fit is exact when every meter is within this many per unit, at the median weight.
+# A fit is exact when every meter is within this many per unit, at the least weight.
 _EXACT_FIT = 1e-8
 # An exact power counts as met within this many per unit, or within the rounding in evaluating it.
 _FEASIBLE = 1e-9
@@ -71,7 +71,9 @@ class WlsProblem:
         positive = weight[weight > 0]
         if not (self.soften and len(positive)) or positive.max() <= _STIFF * positive.min():
             return self
-        typical = np.quantile(positive, 0.25, method="lower")
+        # Zero injections may be most of the meters, so they do not count towards what is typical.
+        loaded = weight[(weight > 0) & (self.target[: self.n_powers] != 0)]
+        typical = np.quantile(loaded if len(loaded) else positive, 0.25, method="lower")
         if positive.max() <= _STIFF * typical:
             return self
         capped = np.where(weight > 2 * _CAP * typical, _CAP * typical, weight)
@@ -92,10 +94,7 @@ class WlsProblem:
     @cached_property
     def exact_fit(self) -> float:
         weight = self.meter_weight[self.meter_weight > 0]
-        if not len(weight):
-            return 0.0
-        median = np.sort(weight)[(len(weight) - 1) // 2]  # partitioning is slow on ties
-        return float(_EXACT_FIT**2 * len(weight) * median)
+        return float(_EXACT_FIT**2 * len(weight) * weight.min()) if len(weight) else 0.0
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -123,6 +122,13 @@ class WlsProblem:
 
     def objective(self, predicted: RealArray) -> float:
         return float(self.weight @ (predicted - self.target) ** 2 + self.scatter)
+
+    def blur(self, predicted: RealArray) -> float:
+        """An allowance for the rounding in `objective`."""
+        u = predicted[self.n_powers :]
+        size = self.layout.row_size * u[self.layout.rows.hub_column] ** 2
+        error = 2 * EPS * np.concatenate([np.repeat(size, 2), u])
+        return float((self.weight * error) @ (2 * np.abs(predicted - self.target) + error))
 
     def feasible(self, predicted: RealArray) -> bool:
         """Whether the exact powers are met."""

@@ -24,9 +24,11 @@ def certify_solution(
     if not (solution.feasible and np.isfinite(objective)):
         return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
 
+    blur = 0.0 if prove else problem.blur(solution.predicted)
+
     def attempt(expansion: Expansion, value: float, span: Range, *, sharpen: bool) -> Certificate:
         slack = full_slack(expansion, *magnitude_box(problem, value, span))
-        verdict = judge(slack, solution.voltage, value, tolerance, sharpen=sharpen)
+        verdict = judge(slack, solution.voltage, value, tolerance, blur=blur, sharpen=sharpen)
         return replace(verdict, vm_range=span)
 
     def widest(expansion: Expansion, value: float) -> Certificate:

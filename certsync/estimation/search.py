@@ -15,6 +15,7 @@ from certsync.estimation.reduction import phase_form
 from certsync.estimation.starts import nominal_magnitudes, starts
 
 # Up to this size, a certificate that covers only a range does not end the search outside it.
+# At any size, it does not before one of our own starts has been tried.
 _SMALL = 30
 
 
@@ -55,12 +56,12 @@ def search(
         with timed(seconds, "refinement"):
             solution = descend(problem, candidate[1], phases)
         iterations += len(solution.history) - 1
-        if best is not None and not solution.beats(best[0]):
-            continue
-        with timed(seconds, "certificate"):
-            verdict = certify_solution(problem, solution, prove=prove, tolerance=tolerance)
-        best = solution, verdict, candidate[0]
-        if verdict.certified and (verdict.vm_range is None or phases.analysis.n > _SMALL):
+        if best is None or solution.beats(best[0]):
+            with timed(seconds, "certificate"):
+                verdict = certify_solution(problem, solution, prove=prove, tolerance=tolerance)
+            best = solution, verdict, candidate[0]
+        enough = phases.analysis.n > _SMALL and candidate[0] != "given"
+        if best[1].certified and (best[1].vm_range is None or enough):
             break
     assert best is not None  # there is always a flat start
     return Found(*best, iterations)

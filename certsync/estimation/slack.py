@@ -57,6 +57,10 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     layout, rows, split = problem.layout, problem.layout.rows, problem.n_powers
     lift = enclose if rigorous else np.asarray
     point = np.where(problem.exact, problem.target, solution.predicted)
+    # A stiff slot's weight would magnify the rounding in h(v), so it is treated as an exact one.
+    given = np.zeros(split) if solution.multipliers is None else solution.multipliers
+    stiff = np.flatnonzero(problem.stiff & (given != 0))
+    point[stiff] = problem.target[stiff]
     s0, u0 = point[:split].view(np.complex128), point[split:]
 
     meter_weight = _meter_weight(problem, rigorous)
@@ -65,7 +69,7 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     weight = group_sum(meter_weight, layout.slot, len(point))
     # On an exact slot the meters read a constant, and a free multiplier takes their place.
     pull = pull * ~problem.exact
-    y = pull[:split] if solution.multipliers is None else pull[:split] + solution.multipliers
+    y = pull[:split] + given * (problem.constrained | problem.stiff)
     coupling = (y[::2] + y[1::2] * 1j)[rows.row] * layout.admittance
     diagonal = pull[split:] / u0
     tied = _tied(problem, solution.objective)
@@ -79,6 +83,9 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
         - 2 * (y * point[:split]).sum()
         - (diagonal * u0 * u0).sum()
     )
+    if len(stiff):  # w D^2 >= cap D^2 + 2 y D - y^2 / (w - cap), for any y
+        spare = weight[stiff] - problem.softened.weight[stiff]
+        offset = offset - (lift(given[stiff]) * given[stiff] / spare).sum()
 
     g = lift(s0.conj()) * (1 / (lift(u0) * u0))[rows.hub_column]
     power_weight = below(weight[:split])
@@ -129,10 +136,13 @@ def full_slack(expansion: Expansion, low: RealArray, high: RealArray) -> Slack:
 
 
 def objective_above(problem: WlsProblem, voltage: ComplexArray) -> float:
-    """A rigorous upper bound on F at these voltages, with held magnitudes set exactly right."""
+    """A rigorous upper bound on F at these voltages, with held magnitudes set exactly right.
+
+    It also holds after the rounding of turning them to the reference angle.
+    """
     layout, rows = problem.layout, problem.layout.rows
     u = np.abs(voltage)
-    miss = np.where(layout.held, np.abs(u - problem.magnitude) + 4 * UNIT * u, 0)
+    miss = np.where(layout.held, np.abs(u - problem.magnitude), 0) + 6 * UNIT * u
     v = Ball(voltage, miss)
     current = group_sum(v[rows.column] * layout.admittance, rows.row, rows.count)
     power = v[rows.hub_column] * current.conj()

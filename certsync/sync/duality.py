@@ -33,6 +33,7 @@ def certify(
     if y.shape != x.shape or not np.isfinite(y).all():
         raise InputError(f"the multipliers must be {problem.n} finite real numbers")
     form, ones = slack_form(problem, y), np.ones(problem.n)
+    blur = 0.0
     if prove:
         slack = Slack(form, float(below(enclose(y).sum())), ones, ones, EnclosedForm(form))
         rows, on_torus = form.rows, Ball(x, 8 * UNIT * ones)
@@ -40,7 +41,10 @@ def certify(
         objective = float(above(squared_modulus(residual).sum()))
     else:
         slack, objective = Slack(form, float(y.sum()), ones, ones), problem.objective(x)
-    verdict = judge(slack, x, objective, default_tolerance(objective, problem._floor, tolerance))
+        error = 4 * UNIT * form.row_sums[0]
+        blur = float(error @ (2 * np.abs(form.products(x)[0]) + error))
+    tolerance = default_tolerance(objective, problem._floor, tolerance)
+    verdict = judge(slack, x, objective, tolerance, blur=blur)
     if form.analysis.n_components > problem.free_phases:
         return replace(verdict, unique=False)
     return verdict

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -58,3 +60,55 @@ def test_a_state_that_ignores_an_exact_power_is_refused_though_it_fits_better():
 def test_what_is_no_state_is_refused(state):
     with pytest.raises(cs.InputError, match="voltage"):
         cs.certify_state(*load("ring.m", "ring.csv"), state)
+
+
+def feeder(reactances):
+    n = len(reactances) + 1
+    bus, branch = np.zeros((n, 13)), np.zeros((n - 1, 13))
+    bus[:, 0], bus[:, 1], bus[:, 7], bus[0, 1] = np.arange(n), 1, 1, 3
+    branch[:, 0], branch[:, 1] = np.arange(n - 1), np.arange(1, n)
+    branch[:, 3], branch[:, 10] = reactances, 1
+    gen = [[0, 0, 0, 99, -99, 1, 100, 1, 99, 0]]
+    return cs.load_network({"baseMVA": 100.0, "bus": bus, "gen": gen, "branch": branch})
+
+
+def feeder_meters(n, inner_sigma):
+    """80 MW from end to end, with magnitudes read at the ends and zero injections between."""
+    rows = [(0, 0, 1.0, 0.004), (0, n - 1, 1.0, 0.004), (1, 0, 0.81, 0.01), (2, 0, 0.0, 0.01)]
+    rows += [(1, n - 1, -0.79, 0.01), (2, n - 1, 0.0, 0.01)]
+    rows += [(kind, bus, 0.0, inner_sigma) for bus in range(1, n - 1) for kind in (1, 2)]
+    return cs.Measurements(*np.transpose(rows))
+
+
+@pytest.mark.parametrize("sigma", [1e-5, 1e-7, 1e-9])
+def test_a_majority_of_tiny_sigmas_does_not_widen_the_tolerance(sigma):
+    network, meters = feeder([1e-3] * 11), feeder_meters(12, sigma)
+    assert not cs.certify_state(network, meters, np.ones(12)).certificate.certified
+    result, exact = cs.estimate(network, meters), cs.estimate(network, feeder_meters(12, 0.0))
+    assert result.certificate.certified
+    assert result.objective == pytest.approx(exact.objective, rel=1e-4)
+
+
+def test_a_tiny_move_that_carries_a_large_power_is_not_forgiven():
+    network, meters = feeder([1e-2, 1e-5]), feeder_meters(3, 0.0)
+    state = cs.estimate(network, meters).voltage * np.exp([0, 0, 3e-6j])
+    assert not cs.certify_state(network, meters, state).certificate.certified
+
+
+def test_an_objective_lost_in_rounding_is_not_certified():
+    network, meters = feeder([1e-3] * 11), feeder_meters(12, 1e-10)
+    assert cs.estimate(network, meters).certificate.status == "inconclusive"
+
+
+def test_buses_behind_a_closed_switch_must_agree():
+    network, meters, _ = simulated("case9", sigma_vm=0.004)
+    fused = replace(
+        network,
+        bus_ids=[99, *network.bus_ids],
+        bus_node=[4, *network.bus_node],
+        base_kv=np.zeros(10),
+    )
+    state = cs.estimate(fused, meters).voltage
+    assert cs.certify_state(fused, meters, state).certificate.certified
+    state[0] *= 0.9
+    assert not cs.certify_state(fused, meters, state).certificate.certified
