@@ -7,7 +7,7 @@ from presets import unit_weight_readings
 
 import certsync as cs
 from certsync.study import figure
-from certsync.study.plots import COLORS, MARKERS, PAGE_WIDTH
+from certsync.study.plots import COLORS, MARKERS
 
 STEPS = 20
 REFINERS = {
@@ -42,7 +42,7 @@ def summarize(preset):
 
 
 def draw(table, files):
-    with figure(*files, columns=3, width=PAGE_WIDTH, height=2.8) as (*axes, cost):
+    with figure(*files, rows=3, height=6) as (*axes, cost):
         for j, (sigma, part) in enumerate(table.groupby("sigma_vm")):
             for i, (name, line) in enumerate(part.groupby("refiner", sort=False)):
                 style = {"color": COLORS[i], "marker": MARKERS[i]}
@@ -51,8 +51,8 @@ def draw(table, files):
                 cost.semilogy(j + 0.1 * (i - 2), line.seconds.iloc[0], label=label, **style)
             axes[j].set(title=rf"{part.case.iloc[0]}, $\sigma_u$ = {sigma:g}", xlabel="Iteration")
             axes[j].set(ylim=(3e-13, 10 * table.excess.max()), xticks=np.arange(0, STEPS + 1, 5))
-        axes[0].set_ylabel("Median objective / best found - 1")
+            axes[j].set_ylabel("Median relative\nexcess objective")
         cost.set_xticks([0, 1], [f"{sigma:g}" for sigma in table.sigma_vm.unique()])
         cost.set(xlabel=r"$\sigma_u$ (per unit)", ylabel="Median CPU time (s)", xlim=(-0.5, 1.5))
         cost.set_title(f"Up to {STEPS} iterations")
-        cost.figure.legend(loc="outside lower center", ncols=5)
+        cost.figure.legend(loc="outside lower center", ncols=2)

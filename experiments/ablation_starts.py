@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import certsync as cs
 from certsync.study import figure
-from certsync.study.plots import COLORS, MARKERS, PAGE_WIDTH
+from certsync.study.plots import COLORS, MARKERS
 
 CASES = ("case118", "case1354pegase", "case1888rte", "case2383wp", "case6470rte", "case13659pegase")
 REFINERS = {"undamped-gauss-newton": "20 Gauss-Newton steps", "newton": "Newton"}
@@ -51,14 +51,13 @@ def summarize(preset):
 
 
 def draw(table, files):
-    with figure(*files, columns=3, width=PAGE_WIDTH, sharey=True) as (left, *rest):
+    with figure(*files, rows=3, height=5, sharex=True, height_ratios=[2, 1, 1]) as (top, *rest):
         for i, (start, part) in enumerate(table.groupby("start", sort=False)):
-            y, style = np.arange(len(part)) + 0.17 * (i - 1.5), MARKERS[i]
-            left.semilogx(part.rmse, y, style, color=COLORS[i], label=start)
+            x, style = np.arange(len(part)) + 0.17 * (i - 1.5), MARKERS[i]
+            top.semilogy(x, part.rmse, style, color=COLORS[i], label=start)
             for ax, (method, title) in zip(rest, REFINERS.items(), strict=True):
-                ax.plot(100 * part[method], y, style, color=COLORS[i])
-                ax.set(xlabel="Trials certified (%)", xlim=(-5, 105), title=f"After {title}")
-        left.set_yticks(range(len(part)), part.case)
-        left.set(xlabel="Median angle RMSE (degrees)", title="At the start")
-        left.invert_yaxis()
-        left.figure.legend(loc="outside lower center", ncols=4)
+                ax.plot(x, 100 * part[method], style, color=COLORS[i])
+                ax.set(ylabel="Certified (%)", ylim=(-8, 108), title=f"After {title}")
+        ax.set_xticks(range(len(part)), part.case, rotation=30, ha="right")
+        top.set(ylabel="Median angle RMSE (degrees)", title="At the start")
+        top.figure.legend(loc="outside lower center", ncols=4)

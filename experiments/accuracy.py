@@ -9,9 +9,10 @@ from presets import significant, unit_weight_readings
 import certsync as cs
 from certsync.estimation.theory import margins
 from certsync.study import figure, fit_error_model, solved_case
-from certsync.study.plots import COLORS, MARKERS, PAGE_WIDTH
+from certsync.study.plots import COLORS, MARKERS
 
 LOW_ERROR = np.radians(3)
+LARGEST_ETA = 240 * np.sqrt(2)  # in degrees: the theorem's hypothesis ends here
 # Prescribed maximum norms (power, magnitude), in per unit: Figure 1(a), then Figure 1(b).
 FIXED_POWER_ERROR = 1e-2
 NOISE = (
@@ -88,7 +89,7 @@ def draw(table, files):
     table = table.copy()
     table[["rmse", "standard", "flexible", "eta"]] *= 180 / np.pi
     exact = table.magnitude_error == 0
-    with figure(*files, columns=2, width=PAGE_WIDTH, height=3.3, sharey=True) as (a, b):
+    with figure(*files, rows=2, height=5.6) as (a, b):
         for ax, x, part in (a, "power_error", table[exact]), (b, "magnitude_error", table[~exact]):
             for i, (sigma, mask) in enumerate(part.groupby("sigma")):
                 label = rf"$\sigma_{{n-1}}(C_0)$ = {sigma:.2g}"
@@ -96,12 +97,13 @@ def draw(table, files):
                 ax.plot(mask[x], mask.standard, "-", mask[x], mask.flexible, "--", color=COLORS[i])
             ax.plot([], "-", color="0.5", label="standard fit")
             ax.plot([], "--", color="0.5", label="fit with free exponents")
-            ax.plot(part.groupby(x).eta.min(), "k", lw=1.6, label=r"$\eta$, at the largest margin")
+            ax.plot(part.groupby(x).eta.min(), "k", lw=1.6, label=r"bound $\eta$, largest margin")
             ax.axhline(
                 np.degrees(LOW_ERROR), color="k", ls=":", lw=0.8, label="3°, the fits' limit"
             )
-        a.set(title=rf"(a) {table.case.iloc[0]}, $\epsilon_u$ = 0", ylabel="Angle RMSE (degrees)")
+            ax.set(ylabel="Angle RMSE (degrees)", ylim=(part.rmse.min() / 3, LARGEST_ETA))
+        a.set_title(rf"(a) {table.case.iloc[0]}, $\epsilon_u$ = 0")
         a.set_xlabel(r"Largest power error $\|\epsilon_s\|_\infty$ (per unit)")
         b.set_title(rf"(b) $\|\epsilon_s\|_\infty$ = {FIXED_POWER_ERROR} per unit")
         b.set_xlabel(r"Largest magnitude error $\|\epsilon_u\|_\infty$ (per unit)")
-        a.figure.legend(*a.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        a.figure.legend(*a.get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -7,7 +7,7 @@ from presets import PAPER_TABLES, significant, unit_weight_readings
 
 import certsync as cs
 from certsync.study import figure
-from certsync.study.plots import COLORS, MARKERS, PAGE_WIDTH
+from certsync.study.plots import COLORS, MARKERS
 
 TOLERANCE = 1e-3  # the paper's test on delta; the product's own is scale-free
 FLOOR = 1e-12  # Figure 2 draws a smaller delta here
@@ -104,7 +104,7 @@ def curves(preset):
 
 def draw(table, files):
     titles = "(a) {}, 20 Gauss-Newton steps", "(b) {}, trust region"
-    with figure(*files, columns=2, width=PAGE_WIDTH, height=3.1, sharey=True) as axes:
+    with figure(*files, rows=2, height=5.2, sharex=True, sharey=True) as axes:
         for ax, title, (_, part) in zip(axes, titles, table.groupby("refiner"), strict=True):
             for i, (sigma, line) in enumerate(part.groupby("sigma_vm")):
                 low, middle, high = line[["least", "median", "largest"]].clip(FLOOR).T.to_numpy()
@@ -118,7 +118,7 @@ def draw(table, files):
                 first[True], color="k", lw=0.8, ls="--", label=r"first failure, $\sigma_u$ > 0"
             )
             ax.set(title=title.format(table.case.iloc[0]))
-            ax.set_xlabel(r"Fitted noise level $\tilde\eta$ (radians)")
-        axes[0].set_ylabel(r"$\delta$ (per unit$^2$): median and range")
+            ax.set_ylabel(r"$\delta$ (per unit$^2$): median and range")
+        ax.set_xlabel(r"Fitted noise level $\tilde\eta$ (radians)")
         legend = axes[0].get_legend_handles_labels()
-        axes[0].figure.legend(*legend, loc="outside lower center", ncols=4)
+        axes[0].figure.legend(*legend, loc="outside lower center", ncols=2)
