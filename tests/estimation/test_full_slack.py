@@ -15,12 +15,12 @@ from experiments import soundness
 from tests.support import random_phasors, simulated
 
 
-def instance(seed):
+def instance(seed, least_sigma=0.0):
     """A random problem without exact powers, so that random states are feasible."""
     rng = np.random.default_rng(seed)
     network, m, truth = soundness.random_problem(rng)
     sigma = np.where((m.kind > 0) & (m.sigma == 0), 0.01, m.sigma)
-    meters = cs.Measurements(m.kind, m.site, m.value, sigma)
+    meters = cs.Measurements(m.kind, m.site, m.value, np.maximum(sigma, least_sigma * (sigma > 0)))
     problem, n = pose(network, meters), network.n_nodes
 
     def state(spread=1.0):
@@ -102,7 +102,7 @@ def test_the_matrix_c_reproduces_the_weighted_objective(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_derivatives_match_finite_differences(seed):
-    problem, state, objective = instance(seed)
+    problem, state, objective = instance(seed, 1e-3)  # differences cannot resolve stiffer ones
     model, v, h = full_model(problem), state(0.3), 1e-4
     d = np.random.default_rng(seed).normal(size=(len(v), 2)) * (model.pins == 0)
     moved = [model.move(v, t * d) for t in (-h, 0, h)]
