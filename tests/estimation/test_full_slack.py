@@ -15,12 +15,12 @@ from experiments import soundness
 from tests.support import random_phasors, simulated
 
 
-def instance(seed, least_sigma=0.0):
+def instance(seed):
     """A random problem without exact powers, so that random states are feasible."""
     rng = np.random.default_rng(seed)
     network, m, truth = soundness.random_problem(rng)
     sigma = np.where((m.kind > 0) & (m.sigma == 0), 0.01, m.sigma)
-    meters = cs.Measurements(m.kind, m.site, m.value, np.maximum(sigma, least_sigma * (sigma > 0)))
+    meters = cs.Measurements(m.kind, m.site, m.value, sigma)
     problem, n = pose(network, meters), network.n_nodes
 
     def state(spread=1.0):
@@ -102,13 +102,15 @@ def test_the_matrix_c_reproduces_the_weighted_objective(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_derivatives_match_finite_differences(seed):
-    problem, state, objective = instance(seed, 1e-3)  # differences cannot resolve stiffer ones
+    problem, state, objective = instance(seed)
     model, v, h = full_model(problem), state(0.3), 1e-4
     d = np.random.default_rng(seed).normal(size=(len(v), 2)) * (model.pins == 0)
     moved = [model.move(v, t * d) for t in (-h, 0, h)]
     back, here, ahead = map(objective, moved)
     point, analysis = model.at(v), problem.layout.rows.analysis
-    assert 2 * np.vdot(point.gradient, d) == pytest.approx((ahead - back) / (2 * h), rel=1e-5)
+    wide = objective(model.move(v, 2 * h * d)) - objective(model.move(v, -2 * h * d))
+    fourth_order = (8 * (ahead - back) - wide) / (12 * h)
+    assert 2 * np.vdot(point.gradient, d) == pytest.approx(fourth_order, rel=1e-7)
     slope = (model.at(moved[2]).residual - model.at(moved[0]).residual) / (2 * h)
     np.testing.assert_allclose(model.jacobian(v) @ d.ravel(), slope, atol=1e-6 * abs(slope).max())
     values = model.add_curvature(point, 1.0, model.gain(v))
