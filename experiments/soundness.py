@@ -19,6 +19,7 @@ from certsync.estimation.problem import pose
 from certsync.estimation.ranges import certify_solution
 
 FAULTS = ("bounds above a state in their range", "spurious minima certified", "false unique")
+OUTSIDE = "optimal in their range but bettered outside it"
 
 
 def random_case(rng: np.random.Generator) -> dict:
@@ -126,7 +127,8 @@ def trial(seed: int, starts: int) -> Counter:
         if judged.certified or own.certified:
             rivals = [e.voltage for f, _, e in states if f < value - own.tolerance - slack]
             false = any(c.certified and covers(c, v) for c in (own, judged) for v in rivals)
-            count[FAULTS[1] if false else "optimal in their range, bettered outside it"] += 1
+            count[FAULTS[1] if false else OUTSIDE] += 1
+            count[f"{OUTSIDE}, and certified by certify_state"] += judged.certified and not false
 
     for certificate, point in certificates:
         inside = [(f, e.voltage) for f, _, e in states if covers(certificate, e.voltage)]

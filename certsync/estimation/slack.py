@@ -22,6 +22,7 @@ from certsync.linalg.ball import (
     concatenate,
     enclose,
     group_sum,
+    magnitude,
     midpoint,
     squared_modulus,
 )
@@ -112,12 +113,14 @@ def full_slack(expansion: Expansion, low: RealArray, high: RealArray) -> Slack:
     layout = expansion.problem.layout
     node = layout.rows.hub_column
     rigorous = isinstance(expansion.data, Ball)
-    floor = enclose(low) if rigorous else low
-    weights = np.maximum(below((floor * floor)[node] * expansion.pair_weight), 0)
+    lift = enclose if rigorous else np.asarray
+    free = not layout.held.all()
+    floor, stiffness = _raise_floor(expansion, low, high) if free else (low, expansion.stiffness)
+    weights = np.maximum(below((lift(floor) * floor)[node] * expansion.pair_weight), 0)
     data, coupling = expansion.data, expansion.coupling
-    if not layout.held.all():
+    if free:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            data, weights = _free_magnitudes(expansion, floor, weights)
+            data, weights = _free_magnitudes(expansion, lift(low), stiffness, weights)
         coupling = concatenate(
             coupling, np.zeros(len(layout.slack_rows.row) - len(layout.rows.row))
         )
@@ -194,7 +197,29 @@ def _tied_multipliers(
     return np.where(tied, -radial / squares, 0)
 
 
-def _free_magnitudes(expansion: Expansion, low: Numbers, e: RealArray) -> tuple[Numbers, RealArray]:
+def _raise_floor(
+    expansion: Expansion, low: RealArray, high: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Where little current can flow, trade a share of the voltage meter for a higher floor in e.
+
+    Returns that floor and the stiffness left. The margins outweigh the rounding here.
+    """
+    layout, u0, stiffness = expansion.problem.layout, expansion.u0, expansion.stiffness
+    node, g = layout.rows.hub_column, expansion.g
+    with np.errstate(all="ignore"):
+        load = magnitude(g) if isinstance(g, Ball) else np.abs(g)
+        current = layout.row_size * high.max() + load * (u0 * u0 / low)[node]
+        most = group_sum(expansion.pair_weight * current**2, node, len(u0))
+        ratio = (1 + 1e-8) * u0 * most / (2 * stiffness)
+        share = np.clip(5 * np.sqrt(ratio), 1e-3, 0.5)
+        floor = (1 - 1e-8) * u0 - ratio / share
+    raised = floor > low
+    return np.where(raised, floor, low), np.where(raised, (1 - 1e-8 - share) * stiffness, stiffness)
+
+
+def _free_magnitudes(
+    expansion: Expansion, low: Numbers, stiffness: RealArray, e: RealArray
+) -> tuple[Numbers, RealArray]:
     """Minimise over each xi_i: the rows [G; R] and weights [e; -1/t] of Q.
 
     At a node with one site, R's row is a multiple of G's, and the two merge into weight e c / t.
@@ -203,7 +228,7 @@ def _free_magnitudes(expansion: Expansion, low: Numbers, e: RealArray) -> tuple[
     rows, n = layout.rows, len(layout.held)
     node = rows.hub_column
     ratio = low / (low + expansion.u0)
-    c = np.maximum(below(ratio * ratio * expansion.stiffness), 0)
+    c = np.maximum(below(ratio * ratio * stiffness), 0)
     t = group_sum(squared_modulus(g) * e, node, n) + c
     # Only where some e g is not 0, at a free magnitude, does the minimum cost anything.
     costly = np.zeros(n, dtype=bool)

@@ -8,7 +8,7 @@ from certsync.estimation.local import descend, evaluate
 from certsync.estimation.model import full_model
 from certsync.estimation.problem import pose
 from certsync.estimation.ranges import magnitude_box
-from certsync.estimation.slack import expand, full_slack
+from certsync.estimation.slack import _raise_floor, expand, full_slack
 from certsync.linalg.augmented import blocks_to_sparse
 from certsync.sync.descent import minimize
 from experiments import soundness
@@ -64,6 +64,32 @@ def test_3_the_quadratic_lies_below_the_objective_and_touches_it(seed):
         model = slack.offset + np.vdot(v, slack.form.apply(v)).real
         assert model <= objective(v) * (1 + 1e-9)
         assert v is not v0 or model == pytest.approx(objective(v0), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_3_holds_with_the_floor_raised_at_weak_buses(seed):
+    rng = np.random.default_rng(seed)
+    case = soundness.random_case(rng)
+    case["branch"][:, 2:4] *= 1 / case["branch"][:, 3:4]
+    network = cs.load_network(case)
+    n = network.n_nodes
+    v0 = random_phasors(rng, n)
+    meters = cs.simulate(network, v0, "all", sigma_power=0.5, sigma_vm=0.01, seed=rng)
+    problem = pose(network, meters)
+    expansion = expand(problem, evaluate(problem, v0))
+    low, high = np.full(n, 0.5), np.full(n, 1.1)
+    floor, stiffness = _raise_floor(expansion, low, high)
+    assert (floor > 0.8).any()
+    slack, sites = full_slack(expansion, low, high), problem.layout.sites
+    node, weight = network.site_node[sites], expansion.pair_weight
+    for spread in np.geomspace(1e-3, 0.5, 200):
+        u = np.minimum(1 + rng.uniform(-spread, spread, n), 1.1)
+        v = u * random_phasors(rng, n)
+        change = np.abs(network.site_power(v) - network.site_power(v0))[sites] ** 2
+        lent = np.bincount(node, weight * change * ((floor / u)[node] ** 2 - 1))
+        assert (lent <= (expansion.stiffness - stiffness) * (u - 1) ** 2).all()
+        model = slack.offset + np.vdot(v, slack.form.apply(v)).real
+        assert model <= soundness.objective(network, meters, v)
 
 
 @pytest.mark.parametrize("seed", range(15))
