@@ -242,7 +242,7 @@ def _pinned_bound(
         value = float(slack.offset + schur @ reach**2)
         bound = _Bound(value - rounding, rounding)
         if objective - value <= tolerance:
-            needed = per_gap * max(objective - value, 0.0)
+            needed = per_gap * (max(objective - value, 0.0) + 4 * EPS * objective)
             unique = needed <= margin or form.factor(shift - needed) is not None
             return bound._replace(unique=unique)
     return bound

@@ -25,6 +25,9 @@ def certify_solution(
         return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
 
     blur = 0.0 if prove else problem.blur(solution.predicted)
+    if solution.multipliers is not None:  # what the last trace of infeasibility may have gained
+        miss = (solution.predicted - problem.target)[: problem.n_powers] * problem.constrained
+        blur += 2 * float(np.abs(solution.multipliers @ miss))
 
     def attempt(expansion: Expansion, value: float, span: Range, *, sharpen: bool) -> Certificate:
         slack = full_slack(expansion, *magnitude_box(problem, value, span))
