@@ -32,8 +32,8 @@ def draw(table, files):
     with figure(*files, rows=2, height=3.4, sharex=True, height_ratios=[2, 1]) as (top, bottom):
         top.semilogy(table.meters, table.rho, label=r"$\rho$")
         top.plot(table.meters, table.sigma.replace(0, np.nan), "--", label=r"$\sigma_{n-1}(C_0)$")
-        top.set(ylabel="Median margin (per unit)", title=f"{table.case.iloc[0]}, kept observable")
-        top.legend()
+        top.set(ylabel="Median margin (per unit)", title=table.case.iloc[0])
+        top.legend(loc="lower left")
         bottom.plot(table.meters, 100 * table.no_eigenvector, "--", color=COLORS[1])
         bottom.set(xlabel="Complex power meters left", ylabel=r"$\sigma_{n-1}(C_0) = 0$ (%)")
         bottom.invert_xaxis()

@@ -40,4 +40,4 @@ def draw(table, files):
         bottom.set(xlabel="Buses", ylabel="Median CPU time (s)")
         bottom.set_xticks(line.buses, line.buses)
         bottom.set_xticks([], minor=True)
-        top.legend()
+        top.legend(loc="lower right", bbox_to_anchor=(1, 0.2))

@@ -12,6 +12,7 @@ from certsync.study.plots import COLORS, MARKERS
 TOLERANCE = 1e-3  # the paper's test on delta; the product's own is scale-free
 FLOOR = 1e-12  # Figure 2 draws a smaller delta here
 SIGMAS_VM = (0.0, 1e-4, 1e-3, 1e-2)
+FURTHEST = ("case2737sop", 0.0), ("case2848rte", 0.0), ("case1888rte", 1e-4), ("case1951rte", 1e-4)
 REFINERS = {"gauss_newton": "undamped-gauss-newton", "trust_region": "trust-region"}
 
 
@@ -42,9 +43,10 @@ def trials(preset, case):
     )
 
 
-def on_fitted_scale(preset, case):
+def on_fitted_scale(preset, case, table=None):
     """The trials with their eta~ by the standard fit of Experiment 1, that fit, and the theory."""
-    table, theory = trials(preset, case), cs.guarantees(*unit_weight_readings(case))
+    table = trials(preset, case) if table is None else table
+    theory = cs.guarantees(*unit_weight_readings(case))
     model = accuracy.fit(accuracy.trials(preset, case))
     table["eta"] = model.predict(table.power_error, table.magnitude_error, theory.margins.spectral)
     table["certified"] = table.delta <= TOLERANCE
@@ -84,6 +86,23 @@ def thresholds(preset):
         }.items():
             row[f"{name}_defined"], row[f"{name}_variant"] = theory_thresholds(theory, *fitted)
         rows.append(row | empirical_thresholds(table))
+    return pd.DataFrame(rows)
+
+
+def recount(preset):
+    """The first failures that lie furthest from the paper's, again with its 50 trials and spacing.
+
+    Only the decade of sigma_s is run in which the least eta~ can fail.
+    """
+    rows, levels = [], significant(np.logspace(-5, 0, preset.pick(100, 5)))
+    for case, sigma_vm in preset.pick(FURTHEST, [(preset.cases[0], 0.0)]):
+        decade = [s for s in levels if (s <= 1e-4 if sigma_vm else s >= 0.1)]
+        grid = {"case": [case], "sigma_vm": [sigma_vm], "sigma_power": decade}
+        table = preset.sweep(f"recount_{case}", refined_gap, preset.pick(50, 1), **grid)
+        table, model, _ = on_fitted_scale(preset, case, table)
+        failed = table.eta[~table.certified & (table.refiner == "gauss_newton")]
+        row = {"case": case, "sigma_vm": sigma_vm, "first_failure": failed.min()}
+        rows.append(row | {"Ks": model.power_constant, "Ku": model.magnitude_constant})
     return pd.DataFrame(rows)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from presets import PAPER_TABLES, unit_weight_readings
+from scipy.sparse.linalg import spsolve
 
 import certsync as cs
 from certsync.estimation.theory import margins
@@ -30,14 +31,27 @@ def truth_check(case):
     yield case, values
 
 
+def gauss_newton_on_cx(problem, x):
+    """20 undamped steps that linearize Cx, where the product linearizes the power mismatches."""
+    for _ in range(20):
+        jacobian = (problem.matrix * (1j * x)).tocsc()[:, 1:]
+        adjoint = jacobian.conj().T
+        step = spsolve((adjoint @ jacobian).real.tocsc(), -(adjoint @ (problem.matrix @ x)).real)
+        x = x * np.exp(1j * np.append(0, step))
+    return x
+
+
 def refinement_checks(case):
     for sigma_power, sigma_vm in (1.0, 0.0), (0.02, 0.001):
         network, readings, truth = unit_weight_readings(case, 0, sigma_power, sigma_vm)
         problem = cs.angle_problem(network, readings)
         start = cs.spectral_init(problem)
         instance = f"{case}, sigma_s {sigma_power:g}, sigma_u {sigma_vm:g}"
-        for method in "undamped-gauss-newton", "trust-region":
-            x = cs.refine(problem, start, method).x
+        for method, x in {
+            "Gauss-Newton": cs.refine(problem, start, "undamped-gauss-newton").x,
+            "Gauss-Newton on Cx": gauss_newton_on_cx(problem, start),
+            "trust region": cs.refine(problem, start, "trust-region").x,
+        }.items():
             values = {"objective": problem.objective(x), "delta": cs.delta(problem, x)}
             yield f"{instance}, {method}", values | {"RMSE": degrees(x, truth)}
     yield f"{instance}, spectral start", {"RMSE": degrees(start, truth)}

@@ -26,8 +26,12 @@ EXPERIMENTS = {
 ABLATIONS = {
     script.stem: (import_module(script.stem).summarize, import_module(script.stem).draw)
     for script in sorted(Path(__file__).parent.glob("ablation_*.py"))
-} | {"disagreements": (disagreements.summarize, disagreements.draw)}
-EVERYTHING = EXPERIMENTS | ABLATIONS
+}
+CHECKS = {
+    "disagreements": (disagreements.summarize, disagreements.draw),
+    "recount": (certification.recount, tables.draw_recount),
+}
+EVERYTHING = EXPERIMENTS | ABLATIONS | CHECKS
 
 
 def compute(preset, names, folder):
@@ -69,8 +73,8 @@ def main(arguments=None):
         )
         if options.all_cases:
             preset = replace(preset, cases=PAPER_CASES)
-        if not preset.ablation_trials and ABLATIONS.keys() & set(options.only or ()):
-            parser.error(f"the {preset.name} preset has no ablations")
+        if not preset.ablation_trials and set(options.only or ()) - EXPERIMENTS.keys():
+            parser.error(f"the {preset.name} preset computes only {', '.join(EXPERIMENTS)}")
         compute(preset, options.only, out / preset.name)
         return
     summaries = sorted(out.glob("*/summaries/*.csv"))

@@ -49,7 +49,9 @@ class Preset:
 PRESETS = {
     preset.name: preset
     for preset in (
-        Preset("quick", ("case57", "case118"), masks=6, power_levels=4, trials=1, ablation_trials=2),
+        Preset(
+            "quick", ("case57", "case118"), masks=6, power_levels=4, trials=1, ablation_trials=2
+        ),
         Preset("standard", PAPER_CASES, masks=20, power_levels=34, trials=2, ablation_trials=20),
         Preset("paper", PAPER_CASES[:1], masks=100, power_levels=100, trials=50, ablation_trials=0),
     )

@@ -50,6 +50,21 @@ def draw_thresholds(summary, files):
         write(table, columns, files[0].with_name(f"table2_{kind}"))
 
 
+def draw_recount(summary, files):
+    table = summary.set_index("case").join(PAPER_TABLES)
+    exact = table.sigma_vm == 0
+    table["paper"] = table.eta_emp_exact_magnitudes.where(exact, table.eta_emp_noisy_magnitudes)
+    scale = (table.Ks_standard / table.Ks).where(exact, table.Ku_standard / table.Ku)
+    table["rescaled"] = table.first_failure * scale
+    columns = [
+        ("sigma_vm", "σ_u", r"$\sigma_u$"),  # noqa: RUF001
+        ("paper", "paper", "paper"),
+        ("first_failure", "GN first failure", "GN first failure"),
+        ("rescaled", "on the paper's fit", "on the paper's fit"),
+    ]
+    write(table, columns, files[0].with_name("table2_recount"))
+
+
 def write(table, columns, stem):
     names, plain, latex = zip(*columns, strict=True)
     table = table[list(names)]
@@ -68,4 +83,4 @@ def write(table, columns, stem):
 def number(value):
     if pd.isna(value):
         return "none"
-    return f"{value:#.4g}" if 0.1 <= value < 1000 else f"{value:.3e}"
+    return f"{value:#.4g}" if 0.1 <= value < 1000 or not value else f"{value:.3e}"
