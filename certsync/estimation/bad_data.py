@@ -11,7 +11,7 @@ from certsync.estimation.local import Solution
 from certsync.estimation.observability import undetermined_nodes
 from certsync.estimation.problem import WlsProblem, name_buses
 from certsync.estimation.residuals import linearize
-from certsync.estimation.unloaded import meters_of
+from certsync.estimation.sensitivity import meters_of
 
 _FALSE_ALARMS = 0.01  # the chance that clean data loses any meter
 _SAME = 1e-4  # residuals are tied if one explains all but this share of the other's variance

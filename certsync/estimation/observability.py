@@ -1,20 +1,32 @@
 """Whether the meters determine the state, which of them it hangs on, and what is missing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from certsync._arrays import BoolArray, ComplexArray, IntArray
 from certsync.errors import UnobservableError
 from certsync.estimation.problem import WlsProblem, name_buses, pose
-from certsync.estimation.unloaded import meters_of, plainly_observable, sensitivity, unseen_step
+from certsync.estimation.sensitivity import (
+    every_magnitude_is_read,
+    loaded_sensitivity,
+    meters_of,
+    plainly_observable,
+    sensitivity,
+    unseen_step,
+)
 from certsync.grid.measurements import VM, Measurements, P, Q
 from certsync.grid.network import Network
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
 
 if TYPE_CHECKING:
     from certsync.estimation.theory import Margins
+
+_Model = Callable[[Network, IntArray, IntArray], sp.csr_array]
 
 
 @dataclass(frozen=True)
@@ -35,17 +47,25 @@ def observability(
     """Analyse the meters' places. Their readings and sigmas matter to the margins alone.
 
     A voltage is determined if the meters would see it change in the unloaded grid; what shows only
-    through losses, line charging or shunts does not count. The margins are taken at the bus
-    voltages given, else at the estimate, or at a flat state if there can be none.
+    through losses, line charging or shunts does not count. With every magnitude read, an angle
+    that shows only under load counts too, as it does for the margin rho.
+
+    The margins are taken at the bus voltages given, else at the estimate, or at a flat state if
+    there can be none.
     """
     from certsync.estimation.theory import margins
 
     problem = pose(network, measurements)
     kind, site = meters_of(problem)
-    factor = eliminate(sensitivity(network, kind, site))
-    rho, theta = null_vector(factor).reshape(2, -1)
-    undetermined = _undetermined(network, rho, theta)
-    observable = not undetermined.any()
+    models: list[_Model] = [sensitivity]
+    if every_magnitude_is_read(network, kind, site):
+        models.append(loaded_sensitivity)
+    for model in models:
+        factor = eliminate(model(network, kind, site))
+        rho, theta = null_vector(factor).reshape(2, -1)
+        undetermined = _undetermined(network, rho, theta)
+        if observable := not undetermined.any():
+            break
     if voltage is None:
         voltage = network.to_buses(_operating_point(problem, observable))
     return Observability(
@@ -53,7 +73,7 @@ def observability(
         _islands(network, rho, theta),
         network.buses_at(undetermined),
         tuple(np.flatnonzero(essential_rows(factor)[: len(measurements)]).tolist()),
-        () if observable else _missing(network, kind, site),
+        () if observable else _missing(network, kind, site, model),
         margins(network, measurements, voltage),
     )
 
@@ -81,7 +101,11 @@ def require_observable(problem: WlsProblem) -> None:
 def undetermined_nodes(network: Network, kind: IntArray, site: IntArray) -> BoolArray:
     if plainly_observable(network, kind, site):
         return np.zeros(network.n_nodes, dtype=bool)
-    return _undetermined(network, *unseen_step(network, kind, site))
+    nodes = _undetermined(network, *unseen_step(network, kind, site))
+    if nodes.any() and every_magnitude_is_read(network, kind, site):
+        step = null_vector(eliminate(loaded_sensitivity(network, kind, site)))
+        return _undetermined(network, *step.reshape(2, -1))
+    return nodes
 
 
 def _undetermined(network: Network, rho: IntArray, theta: IntArray) -> BoolArray:
@@ -111,7 +135,9 @@ def _groups(*keys: IntArray) -> IntArray:
     return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
 
 
-def _missing(network: Network, kind: IntArray, site: IntArray) -> tuple[tuple[int, int], ...]:
+def _missing(
+    network: Network, kind: IntArray, site: IntArray, model: _Model
+) -> tuple[tuple[int, int], ...]:
     """One meter per lost rank, so that no smaller set will do.
 
     Resistance lets P hint at magnitudes, but feebly. So those meters get the first turn that
@@ -121,9 +147,9 @@ def _missing(network: Network, kind: IntArray, site: IntArray) -> tuple[tuple[in
     ends = network.n_nodes + live + network.n_branches * network.auxiliary[network.from_node[live]]
     new_kind = np.repeat([P, VM, Q], [len(ends), len(nodes), len(ends)])
     new_site = np.concatenate([ends, nodes, ends])
-    for decoupled in (True, False):
-        candidates = sensitivity(network, new_kind, new_site, decoupled=decoupled)
-        factor = eliminate(sensitivity(network, kind, site, decoupled=decoupled), candidates)
+    for rows in (partial(sensitivity, decoupled=True), model):
+        candidates = rows(network, new_kind, new_site)
+        factor = eliminate(rows(network, kind, site), candidates)
         taken = completing_rows(factor, candidates)
         order = np.argsort(~taken, kind="stable")
         new_kind, new_site = new_kind[order], new_site[order]

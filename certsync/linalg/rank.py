@@ -26,7 +26,7 @@ def residues(mantissa: IntArray, size: RealArray, bits: int) -> IntArray:
     fraction, exponent = np.frexp(size)
     exponents, which = np.unique(exponent, return_inverse=True)
     powers = np.array([pow(2, int(e), PRIME) for e in exponents], dtype=np.int64)
-    return _products(mantissa * np.rint(fraction * 2**bits).astype(np.int64), powers[which])
+    return products(mantissa * np.rint(fraction * 2**bits).astype(np.int64), powers[which])
 
 
 def eliminate(matrix: sp.csr_array, *later: sp.csr_array) -> NormalFactor:
@@ -60,7 +60,7 @@ def _random(count: int, seed: int) -> IntArray:
 
 
 @kernel
-def _products(a: IntArray, b: IntArray) -> IntArray:
+def products(a: IntArray, b: IntArray) -> IntArray:
     result = np.empty_like(a)
     for i in range(len(a)):
         result[i] = product(a[i] % PRIME, b[i])

@@ -9,7 +9,7 @@ from certsync.estimation.observability import require_observable
 from certsync.estimation.problem import pose
 from certsync.grid.measurements import VM, P, Q
 from tests.estimation.metering import dense_jacobian, every_meter, grid, place
-from tests.support import load, simulated
+from tests.support import load, random_vector, simulated
 
 
 def random_layout(seed):
@@ -53,6 +53,9 @@ def test_analysis_agrees_with_dense_ranks(batch):
         result = cs.observability(network, meters, flat)
         jacobian = dense_jacobian(bare, kind, site, flat)
         full, found = 2 * n - len(network.reference_nodes), rank(jacobian)
+        if found < full and len(set(site[kind == VM])) == n:
+            flat = np.exp(0.3 * random_vector(np.random.default_rng(seed), n))  # now under load
+            found = rank(jacobian := dense_jacobian(bare, kind, site, flat))
         assert result.observable == (found == full), seed
         assert refused(network, meters) == result.unobservable_buses, seed
         assert bool(result.unobservable_buses) != result.observable
@@ -118,14 +121,28 @@ def test_what_shows_only_through_losses_does_not_count():
 def test_a_balanced_bridge_hides_its_middle(reactance, hidden):
     lines = [(1, 2, 0, 0.1), (1, 3, 0, 0.1), (2, 4, 0, 0.1), (3, 4, 0, reactance), (1, 4, 0, 0.3)]
     network = grid(4, lines)
-    meters = place(network, [VM] * 4 + [P] * 3, [0, 1, 2, 3, 0, 3, 4 + 4])
+    meters = place(network, [VM] + [P] * 3 + [Q] * 3, [0] + [0, 3, 4 + 4] * 2)
     assert refused(network, meters) == hidden
 
 
 def test_a_phase_shift_is_not_mistaken_for_resistance():
-    network = grid(2, [(1, 2, 0, 0.1, 0, 1.05, 150)])
-    assert refused(network, place(network, [VM, VM, Q], [0, 1, 2])) == (2,)
-    assert refused(network, place(network, [VM, P, Q], [0, 2, 3])) == ()
+    network = grid(3, [(1, 2, 0, 0.1, 0, 1.05, 150), (1, 3, 0, 0.1)])
+    assert refused(network, place(network, [VM, VM, Q, P, Q], [0, 1, 3, 4, 4])) == (2,)
+    assert refused(network, place(network, [VM, P, Q, P, Q], [0, 3, 5, 4, 4])) == ()
+
+
+def test_angles_are_refused_just_when_rho_is_zero():
+    network, _, truth = simulated("case14")
+    rng, outcomes = np.random.default_rng(0), set()
+    for sites in [[1, 6, 9, 11, 27, 30, 33, 38, 40]] + [
+        rng.choice(54, 11, False) for _ in range(60)
+    ]:
+        meters = cs.simulate(network, truth, np.isin(np.arange(54), sites), sigma_power=0)
+        jacobian = dense_jacobian(network, meters.kind, meters.site, truth)[14:, 14:]
+        outcomes.add(seen := rank(jacobian) == 13)
+        assert bool(refused(network, meters)) != seen, sites
+        assert not seen or cs.estimate(network, meters).certificate.certified, sites
+    assert outcomes == {True, False}
 
 
 def test_an_unmetered_reference_is_named_and_not_the_rest():

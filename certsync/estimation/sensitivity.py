@@ -1,9 +1,11 @@
-"""What the meters see of a small change to the unloaded grid: the model behind observability.
+"""What the meters see of a small change of state: the model behind observability.
 
-Shunts, line charging and taps are left out and no current flows. A step zeta = rho + j theta in
-the logarithm of each voltage then sends the power conj(y (zeta_f - zeta_t)) into a branch of series
+Shunts, line charging and taps are left out. If no current flows, a step zeta = rho + j theta in
+the logarithm of each voltage sends the power conj(y (zeta_f - zeta_t)) into a branch of series
 admittance y. The coefficients are residues modulo a prime, so their sizes cannot blur a rank.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +15,7 @@ from certsync.estimation.problem import WlsProblem
 from certsync.grid.measurements import VM, P, Q
 from certsync.grid.network import Network
 from certsync.linalg.arithmetic import PRIME
-from certsync.linalg.rank import eliminate, null_vector, residues
+from certsync.linalg.rank import eliminate, null_vector, products, residues
 
 # Admittances, or r/x ratios, that agree to this many bits are equal, whatever rounding did to them.
 _BITS = 20
@@ -32,16 +34,37 @@ def sensitivity(
 
     `decoupled` makes every branch a pure reactance: P then sees only angles, and Q magnitudes.
     """
-    y, n = series_admittance(network), network.n_nodes
-    size = np.abs(y)
-    direction = np.full(len(y), -1j) if decoupled else y / np.where(size > 0, size, 1)
-    g, b = (
-        _site_rows(network, residues(np.rint(part * 2**_BITS).astype(np.int64), size, _BITS))
-        for part in (direction.real, direction.imag)
-    )
-    magnitudes = sp.eye_array(n, dtype=np.int64, format="csr")
+    g, b = (_site_rows(network, part) for part in _residues(network, decoupled=decoupled))
+    magnitudes = sp.eye_array(network.n_nodes, dtype=np.int64, format="csr")
     table = sp.block_array([[magnitudes, None], [g, -b], [-b, -g]], format="csr")
-    return _reduced(table[np.array([0, n, n + network.n_sites])[kind] + site])
+    return _pick(network, table, kind, site)
+
+
+def loaded_sensitivity(network: Network, kind: IntArray, site: IntArray) -> sp.csr_array:
+    """The same rows at a random state, where reactive power sees angles without resistance too.
+
+    With a = conj(y) v_f conj(v_t) and d = conj(y) |v_f|^2, the power into the from end changes by
+    (2d - a) rho_f - a rho_t - j a (theta_f - theta_t). Complex residues are held as pairs.
+    """
+    live, n = np.flatnonzero(network.in_service), network.n_nodes
+    g, b = (np.tile(part[live], 2) for part in _residues(network, decoupled=False))
+    near = np.append(network.from_node[live], network.to_node[live])
+    far = np.roll(near, len(live))
+    v = np.random.default_rng(3).integers(1, PRIME, (2, n))
+    a, d = (_times((g, -b), _times(v[:, near], (v[0, end], -v[1, end]))) for end in (far, near))
+    rows = np.tile(np.append(n + live, n + network.n_branches + live), 4)
+    columns = np.concatenate([near, far, n + near, n + far])
+    blocks = [sp.eye_array(n, 2 * n, dtype=np.int64, format="csr")]
+    for part, turned in ((0, a[1]), (1, -a[0])):
+        data = np.concatenate([2 * d[part] - a[part], -a[part], turned, -turned])
+        # Each end's power also counts towards the injection at its node.
+        where = np.append(rows, np.tile(near, 4)), np.tile(columns, 2)
+        blocks.append(sp.csr_array((np.tile(data, 2), where), shape=(network.n_sites, 2 * n)))
+    return _pick(network, sp.vstack(blocks, format="csr"), kind, site)
+
+
+def every_magnitude_is_read(network: Network, kind: IntArray, site: IntArray) -> bool:
+    return bool(_read(network, kind, site)[VM, : network.n_nodes].all())
 
 
 def unseen_step(network: Network, kind: IntArray, site: IntArray) -> IntArray:
@@ -83,6 +106,26 @@ def plainly_observable(network: Network, kind: IntArray, site: IntArray) -> bool
         known = read[P]
     injections = (np.bincount(island, ~known[:n]) <= 1).all()
     return bool(injections or _pieces(network, known).max() == island.max())
+
+
+def _residues(network: Network, *, decoupled: bool) -> list[IntArray]:
+    """The conductance and the susceptance of each branch."""
+    y = series_admittance(network)
+    size = np.abs(y)
+    direction = np.full(len(y), -1j) if decoupled else y / np.where(size > 0, size, 1)
+    parts = direction.real, direction.imag
+    return [residues(np.rint(part * 2**_BITS).astype(np.int64), size, _BITS) for part in parts]
+
+
+def _times(a: Any, b: Any) -> IntArray:
+    a, b = np.mod(a, PRIME), np.mod(b, PRIME)
+    real = products(a[0], b[0]) - products(a[1], b[1])
+    return np.array([real, products(a[0], b[1]) + products(a[1], b[0])])
+
+
+def _pick(network: Network, table: sp.csr_array, kind: IntArray, site: IntArray) -> sp.csr_array:
+    n = network.n_nodes
+    return _reduced(table[np.array([0, n, n + network.n_sites])[kind] + site])
 
 
 def _read(network: Network, kind: IntArray, site: IntArray) -> BoolArray:
