@@ -134,9 +134,8 @@ def test_a_phase_shift_is_not_mistaken_for_resistance():
 def test_angles_are_refused_just_when_rho_is_zero():
     network, _, truth = simulated("case14")
     rng, outcomes = np.random.default_rng(0), set()
-    for sites in [[1, 6, 9, 11, 27, 30, 33, 38, 40]] + [
-        rng.choice(54, 11, False) for _ in range(60)
-    ]:
+    only_under_load = [1, 6, 9, 11, 27, 30, 33, 38, 40]
+    for sites in [only_under_load] + [rng.choice(54, 11, False) for _ in range(60)]:
         meters = cs.simulate(network, truth, np.isin(np.arange(54), sites), sigma_power=0)
         jacobian = dense_jacobian(network, meters.kind, meters.site, truth)[14:, 14:]
         outcomes.add(seen := rank(jacobian) == 13)
