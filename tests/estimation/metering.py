@@ -1,4 +1,4 @@
-"""Small grids, hand-placed meters, and a dense Jacobian that shares no code with the product's."""
+"""Small grids, chosen meters, and a dense Jacobian that shares no code with the product."""
 
 from dataclasses import replace
 
