@@ -29,40 +29,41 @@ def certify_solution(
         miss = (solution.predicted - problem.target)[: problem.n_powers] * problem.constrained
         blur += 2 * float(np.abs(solution.multipliers @ miss))
 
-    def attempt(expansion: Expansion, value: float, span: Range, *, sharpen: bool) -> Certificate:
-        slack = full_slack(expansion, *magnitude_box(problem, value, span))
-        verdict = judge(slack, solution.voltage, value, tolerance, blur=blur, sharpen=sharpen)
+    if prove:
+        with np.errstate(all="ignore"):
+            objective = objective_above(problem, solution.voltage)
+    spans = _spans(problem, solution)
+
+    def attempt(expansion: Expansion, span: Range, *, sharpen: bool) -> Certificate:
+        slack = full_slack(expansion, *magnitude_box(problem, objective, span))
+        verdict = judge(slack, solution.voltage, objective, tolerance, blur=blur, sharpen=sharpen)
         return replace(verdict, vm_range=span)
 
-    def widest(expansion: Expansion, value: float) -> Certificate:
-        spans = _spans(problem, solution)
-        everywhere = attempt(expansion, value, None, sharpen=not spans)
+    def widest(posed: WlsProblem) -> Certificate:
+        expansion = expand(posed, solution, rigorous=prove)
+        everywhere = attempt(expansion, None, sharpen=not spans)
         if everywhere.certified or not spans:
             return everywhere
         # Q grows with the floor, so the ranges that pass are the narrow ones: bisect.
-        best = attempt(expansion, value, spans[-1], sharpen=False)
+        best = attempt(expansion, spans[-1], sharpen=False)
         if not best.certified:
-            everywhere = attempt(expansion, value, None, sharpen=True)
+            everywhere = attempt(expansion, None, sharpen=True)
             unsure = best.status is Status.INCONCLUSIVE and everywhere.status is not best.status
             return best if unsure else everywhere
         failing, passing = -1, len(spans) - 1
         while passing - failing > 1:
             middle = (failing + passing) // 2
-            if (verdict := attempt(expansion, value, spans[middle], sharpen=False)).certified:
+            if (verdict := attempt(expansion, spans[middle], sharpen=False)).certified:
                 best, passing = verdict, middle
             else:
                 failing = middle
         return best
 
     with np.errstate(all="ignore"):
-        if prove:
-            objective = objective_above(problem, solution.voltage)
-        verdict = widest(expand(problem, solution, rigorous=prove), objective)
+        verdict = widest(problem)
         if verdict.certified or problem.softened is problem:
             return verdict
-        in_full = widest(
-            expand(replace(problem, soften=False), solution, rigorous=prove), objective
-        )
+        in_full = widest(replace(problem, soften=False))
         return in_full if in_full.certified else verdict
 
 
