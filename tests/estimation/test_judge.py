@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import certsync as cs
+from certsync.estimation.local import descend
+from certsync.estimation.problem import pose
+from certsync.estimation.ranges import certify_solution
 from experiments.soundness import objective
+from tests.estimation.metering import grid, place
 from tests.support import DATA, load, simulated
 
 
@@ -112,3 +116,22 @@ def test_buses_behind_a_closed_switch_must_agree():
     assert cs.certify_state(fused, meters, state).certificate.certified
     state[0] *= 0.9
     assert not cs.certify_state(fused, meters, state).certificate.certified
+
+
+def test_a_minimum_that_is_best_only_within_a_range_does_not_end_the_search():
+    n = 31  # too large for the search to go on by default
+    network = grid(n, [(1, 2, 0, 0.5)] + [(1, bus, 0.01, 0.1) for bus in range(3, n + 1)])
+    truth = np.ones(n, dtype=complex)
+    truth[1] = 0.1 * np.exp(-0.6j)
+    kind = [0] * n + [1, 2] * (n - 1)
+    site = [*range(n), *np.repeat(n + np.arange(1, n - 1), 2), 1, 1]
+    meters = place(
+        network, kind, site, truth, [0.002, 0.1] + [0.002] * (n - 2) + [0.01] * (2 * n - 2)
+    )
+    problem, start = pose(network, meters), truth.copy()
+    start[1] = 1 - truth[1].conj()  # the other voltage at which bus 2 draws the same power
+    spurious = descend(problem, start)
+    own = certify_solution(problem, spurious)
+    assert own.certified and own.vm_range[0] > 0.1
+    verdict = cs.certify_state(network, meters, spurious.voltage)
+    assert verdict.better_exists and not verdict.certificate.certified
