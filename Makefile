@@ -41,4 +41,4 @@ $(LOWEST)/.installed: pyproject.toml .ci/lowest.py
 # Redraws paper_figs/. With PRESET=quick, standard or paper, computes first.
 .PHONY: figures
 figures: $(VENV)/.installed
-	$(BIN)/python experiments/figures.py $(if $(PRESET),--preset $(PRESET))
+	$(BIN)/python -m experiments.figures $(if $(PRESET),--preset $(PRESET))

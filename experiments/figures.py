@@ -6,16 +6,12 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-import accuracy
-import agreement
-import certification
-import disagreements
 import pandas as pd
-import tables
-from presets import PAPER_CASES, PRESETS, ROOT
 
 import certsync as cs
-from certsync.io.output import write_text
+from certsync.io.results.atomic import write_text
+from experiments.paper import accuracy, agreement, certification, disagreements, tables
+from experiments.presets import PAPER_CASES, PRESETS, ROOT
 
 # name: (preset -> summary, how to draw the summary)
 EXPERIMENTS = {
@@ -25,10 +21,11 @@ EXPERIMENTS = {
     "figure2": (certification.curves, certification.draw),
     "agreement": (agreement.summarize, agreement.draw),
 }
-ABLATIONS = {
-    script.stem: (import_module(script.stem).summarize, import_module(script.stem).draw)
-    for script in sorted(Path(__file__).parent.glob("ablation_*.py"))
+_SCRIPTS = {
+    f"ablation_{script.stem}": import_module(f"experiments.ablations.{script.stem}")
+    for script in sorted(ROOT.glob("experiments/ablations/*.py"))
 }
+ABLATIONS = {name: (script.summarize, script.draw) for name, script in _SCRIPTS.items()}
 ABLATIONS["disagreements"] = disagreements.summarize, disagreements.draw
 EVERYTHING = EXPERIMENTS | ABLATIONS
 

@@ -1,6 +1,6 @@
 """How often an estimate is certified: the tables of docs/reach.md.
 
-    python experiments/reach.py [TABLE ...]
+    python -m experiments.reach [TABLE ...]
 
 Each case gets three seeds and no start. A run that is not counted is named under its table.
 """
@@ -14,12 +14,12 @@ from time import process_time
 from typing import NamedTuple
 
 import numpy as np
-from presets import PAPER_CASES
 
 import certsync as cs
 from certsync.estimation.bounds.region import usual_range
-from certsync.io.matpower.files import packaged_cases
+from certsync.io.cases.matpower.files import packaged_cases
 from certsync.study import solved_case
+from experiments.presets import PAPER_CASES
 
 SEEDS = range(3)
 NOISES = ((0.01, 0.004), (0.02, 0.001))  # sigma_power, sigma_vm

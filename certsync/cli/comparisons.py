@@ -15,7 +15,7 @@ from certsync.estimation.problem.reduction import angle_problem
 from certsync.estimation.problem.wls import pose
 from certsync.grid.measurements import VM
 from certsync.io.matrices import MEANINGS, read_matrix
-from certsync.study.comparison import Record, bounds_differ, compare
+from certsync.study.compare.run import Record, bounds_differ, compare
 from certsync.sync.problem import PhaseProblem
 
 # Heading: the record's field, and its format.
@@ -72,8 +72,8 @@ def run_comparison(
     subject: Subject, names: list[str] | None, plot: str | None, *, as_json: bool, **settings: Any
 ) -> None:
     if plot is not None:
-        from certsync.study.comparison_plot import plot_comparison
-        from certsync.study.plots import figure_format
+        from certsync.study.plots.comparison import plot_comparison
+        from certsync.study.plots.style import figure_format
 
         figure_format(plot)
     progress = (lambda name: note(f"Running {name}")) if sys.stderr.isatty() else None

@@ -14,8 +14,8 @@ from certsync.estimation.results import Estimate
 from certsync.estimation.solve.limits import AT_LIMIT
 from certsync.grid import kinds
 from certsync.grid.places import describe_meter
-from certsync.io.meters import meter_rows
-from certsync.io.states import state_rows
+from certsync.io.meters.files import meter_rows
+from certsync.io.results.states import state_rows
 from certsync.sync.metrics import grouped_rmse_degree
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ from certsync.errors import InputError, SolverError
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.zero_injections import with_zero_injections
-from certsync.io.cases import load_network
-from certsync.io.pandapower_json import NetFile
+from certsync.io.cases.load import load_network
+from certsync.io.cases.pandapower.json_file import NetFile
 
 if TYPE_CHECKING:
-    from certsync.io.snapshots import Snapshot
-    from certsync.io.times import Time
+    from certsync.io.meters.snapshots import Snapshot
+    from certsync.io.tables.time_columns import Time
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def load_inputs_or_series(
     network = load_network(net_file or case)
     source: Any = meter_file
     if meter_file is None and net_file:
-        from certsync.io.meter_reader import has_meters
+        from certsync.io.meters.reader import has_meters
 
         source = net_file if has_meters(net_file.net) else None
     if zero_injections and not network.zero_injection.any():
@@ -116,7 +116,7 @@ def load_inputs_or_series(
         basis = "placed" if inputs.truth is None else "simulated from the power flow"
         note(f"No meters given: {basis} ({inputs.simulation}).")
     else:
-        from certsync.io.snapshots import read_snapshots
+        from certsync.io.meters.snapshots import read_snapshots
 
         origin = os.fspath(source)
         if unused := [name.replace("_", "-") for name, v in simulation.items() if v is not None]:

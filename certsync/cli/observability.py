@@ -16,7 +16,7 @@ from certsync.estimation.problem.wls import pose
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.places import describe_meter, name_buses
-from certsync.io.meters import meter_rows
+from certsync.io.meters.files import meter_rows
 
 _MOST_SHOWN = 12
 

@@ -13,9 +13,9 @@ from certsync.errors import CertsyncError, InputError
 from certsync.estimation.results import Estimate, meter_residuals, state_errors
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.io.results import branch_columns, estimated_meter_columns
-from certsync.io.states import state_columns
-from certsync.io.table_output import Columns, write_series, write_table
+from certsync.io.results.columns import branch_columns, estimated_meter_columns
+from certsync.io.results.states import state_columns
+from certsync.io.tables.writing import Columns, write_series, write_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Outputs:
             (self.meters, sum(map(len, read))),
         ):
             if path and path.lower().endswith(".xlsx"):
-                from certsync.io.workbook import MAX_SHEET_ROWS
+                from certsync.io.tables.workbook import MAX_SHEET_ROWS
 
                 if rows >= MAX_SHEET_ROWS:
                     raise InputError(f"a sheet cannot hold {rows:,} rows: use .csv", path)
@@ -88,7 +88,7 @@ class Outputs:
     def write_one(self, inputs: Inputs, result: Estimate, figures: Figures) -> None:
         for path, table in self._tables():
             if inputs.net_file and is_pandapower_file(path):
-                from certsync.io.pandapower_net import save_results
+                from certsync.io.cases.pandapower.net import save_results
 
                 state = result.voltage, figures.errors, inputs.measurements
                 save_results(inputs.net_file, path, inputs.network, *state)

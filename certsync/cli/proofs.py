@@ -7,7 +7,7 @@ from certsync.cli.estimates import say_source, source_json
 from certsync.cli.inputs import Inputs
 from certsync.errors import SolverError
 from certsync.estimation.results import Estimate, Judgement
-from certsync.io.states import state_rows
+from certsync.io.results.states import state_rows
 from certsync.proof.matching import ProofCheck
 from certsync.proof.writing import write_proof
 

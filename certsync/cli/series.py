@@ -11,8 +11,8 @@ from certsync.cli.inputs import Series
 from certsync.cli.outputs import Outputs
 from certsync.errors import UnobservableError
 from certsync.estimation.results import Estimate
-from certsync.io.times import Time
-from certsync.study.series import Outcome, estimate_series
+from certsync.io.tables.time_columns import Time
+from certsync.series.run import Outcome, estimate_series
 
 _MOST_ROWS, _MOST_MESSAGES, _MOST_TIMES = 24, 8, 3
 _NULL_WITHOUT_A_STATE = (

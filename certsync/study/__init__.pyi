@@ -1,7 +1,7 @@
-from .cases import solved_case as solved_case
-from .comparison_plot import plot_comparison as plot_comparison
-from .estimate_plot import plot_estimate as plot_estimate
 from .fits import fit_error_model as fit_error_model
-from .plots import figure as figure
-from .storage import load_sweep as load_sweep
-from .sweeps import sweep as sweep
+from .plots.comparison import plot_comparison as plot_comparison
+from .plots.estimate import plot_estimate as plot_estimate
+from .plots.style import figure as figure
+from .sweeps.cases import solved_case as solved_case
+from .sweeps.run import sweep as sweep
+from .sweeps.storage import load_sweep as load_sweep

@@ -7,7 +7,7 @@ import pytest
 
 import certsync as cs
 from certsync.cli import main
-from certsync.study.comparison import METHODS
+from certsync.study.compare.run import METHODS
 from tests.support import DATA
 from tests.sync.phase_problems import ring
 
@@ -115,7 +115,7 @@ def test_the_ranges_reach_every_certificate_and_are_stated(run, monkeypatch):
         narrowed = replace(verdict.certificate, angle_range_degree=angle)
         return replace(verdict, certificate=narrowed)
 
-    monkeypatch.setattr("certsync.study.comparison_full.certify_state", on_the_angle_range)
+    monkeypatch.setattr("certsync.study.compare.full.certify_state", on_the_angle_range)
     unpaired = "compare", "case30", "--meters", "unpaired", "--magnitudes", "free", "--repeats", 1
     given = *unpaired, "--methods", "estimate,flat+newton", "--vm-range", 0.9, 1.2
     for record in json.loads(run(*given, "--angle-range", 20, "--json")[1])["methods"]:

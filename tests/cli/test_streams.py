@@ -91,7 +91,7 @@ def test_running_out_of_memory_is_not_a_verdict(run, monkeypatch):
     def read_bytes(path):
         raise MemoryError
 
-    monkeypatch.setattr("certsync.io.matpower.files.read_bytes", read_bytes)
+    monkeypatch.setattr("certsync.io.cases.matpower.files.read_bytes", read_bytes)
     status, out, err = run("estimate", DATA / "three_bus.m")
     assert (status, out) == (2, "") and "more memory" in err
 

@@ -21,9 +21,8 @@ FIGURES = ROOT / "paper_figs"
 
 
 @pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "experiments")
-    return import_module
+def script():
+    return lambda name: import_module(f"experiments.{name}")
 
 
 def test_the_quick_preset(script, tmp_path):
@@ -58,7 +57,7 @@ def test_committed_tables_follow_from_their_summaries(script, tmp_path):
 
 def test_committed_summaries_agree_with_each_other(script):
     summary = {path.stem: pd.read_csv(path) for path in FIGURES.glob("paper/summaries/*.csv")}
-    ratios = script("agreement").compared(summary["table1"], summary["table2"])
+    ratios = script("paper.agreement").compared(summary["table1"], summary["table2"])
     pd.testing.assert_frame_equal(summary["agreement"], ratios, rtol=1e-4)
     # Figure 2 solves every trial, and Table II stops at the first failure.
     steps = summary["figure2"].query("refiner == 'gauss_newton'")
@@ -70,7 +69,7 @@ def test_committed_summaries_agree_with_each_other(script):
 @pytest.mark.parametrize(("magnitudes", "ratio"), [("exact", 0), ("noisy", 3.0)])
 def test_table_2s_shortcuts_find_the_first_failure_of_all_trials(script, magnitudes, ratio):
     """Against every trial, simulated in the ordinary way and given all 20 steps."""
-    certification, readings = script("certification"), script("presets").unit_weight_readings
+    certification, readings = script("paper.certification"), script("presets").unit_weight_readings
 
     def in_full(rng, case, sigma_vm, sigma_power):
         network, noisy, _ = readings(case, rng, sigma_power, sigma_vm)
@@ -113,12 +112,12 @@ def test_the_ablations_use_public_names_only():
     bad = "import certsync.sync; from certsync.sync import x; cs.io; net.site_node; problem._form"
     assert set(private_names(bad)) == {"certsync.sync", "x", "io", "site_node", "_form"}
     folder = ROOT / "experiments"
-    for path in *folder.glob("ablation_*.py"), folder / "presets.py", folder / "drawing.py":
+    for path in *folder.glob("ablations/*.py"), folder / "presets.py", folder / "drawing.py":
         assert not list(private_names(path.read_text(encoding="utf-8"))), path.name
 
 
 def test_meters_are_thinned_to_the_shares_asked_for(script):
-    thinned = script("ablation_reach").thinned  # case14 has 14 buses and 20 branches
+    thinned = script("ablations.reach").thinned  # case14 has 14 buses and 20 branches
     for shares, counts in {
         (100, 0): [14, 34, 34],
         (50, 50): [7, 34, 17],
@@ -144,5 +143,5 @@ def test_the_dc_start_is_exact_to_first_order(script):
     y, turn = 1j * network.y_ft.imag, np.exp(1e-3j * (np.arange(9) == 4))
     network = replace(network, y_ff=-y, y_tt=-y, y_ft=y * turn, y_tf=y / turn)
     truth = np.exp(1e-3j * np.random.default_rng(0).normal(size=9))
-    start = script("ablation_starts").dc_start(network, network.site_power(truth)[:9].real)
+    start = script("ablations.starts").dc_start(network, network.site_power(truth)[:9].real)
     assert cs.angle_rmse(start, truth) < 1e-8

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import certsync as cs
-from experiments import soundness
-from experiments import soundness_verdicts as verdicts
-from experiments.soundness_grids import Grid, draw
-from experiments.soundness_model import IA, IM, VA, VM, Meters, P, Q, model_of
-from experiments.soundness_search import Region, dense_meters, derivatives
-from experiments.soundness_verdicts import Rivals, faults_of
+from experiments.soundness import run as soundness
+from experiments.soundness import verdicts
+from experiments.soundness.grids import Grid, draw
+from experiments.soundness.model import IA, IM, VA, VM, Meters, P, Q, model_of
+from experiments.soundness.search import Region, dense_meters, derivatives
+from experiments.soundness.verdicts import Rivals, faults_of
 from tests.support import DATA, load, mp
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -254,7 +254,7 @@ def test_a_test_that_passes_at_every_minimum_is_caught_by_the_probes(monkeypatch
         ranges = {"vm_range": request.vm_range, "angle_range_degree": request.angle_range_degree}
         return SimpleNamespace(certificate=claim(solution.objective, **ranges), evidence=None)
 
-    monkeypatch.setattr("experiments.soundness_probes.certify_solution", certify_solution)
+    monkeypatch.setattr("experiments.soundness.probes.certify_solution", certify_solution)
     grid = draw(61, "full")
     assert not soundness.examine(grid, 61)[1]
     assert "a worse minimum" in soundness.examine(grid, 61, probe=True)[1][verdicts.FALSE_BOUND]

@@ -8,7 +8,7 @@ import pytest
 import certsync as cs
 from certsync.cli.inputs import load_inputs
 from certsync.grid.network import PQ, REFERENCE
-from certsync.io.matpower.files import packaged_cases
+from certsync.io.cases.matpower.files import packaged_cases
 from tests.support import DATA
 
 ROWS = csv.DictReader((DATA / "matpower_power_flow.csv").read_text().splitlines())

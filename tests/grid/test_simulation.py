@@ -3,7 +3,7 @@ import pytest
 
 import certsync as cs
 from certsync.grid.measurements import VM, P, Q
-from tests.io.cases import awkward_dict
+from tests.io.case_texts import awkward_dict
 from tests.support import simulated
 
 CASE = awkward_dict()

@@ -6,7 +6,7 @@ import pytest
 import certsync as cs
 from certsync.grid.measurements import VM, Measurements, P, Q
 from certsync.grid.zero_injections import with_zero_injections
-from certsync.io.meters import meter_rows
+from certsync.io.meters.files import meter_rows
 from tests.support import DATA, load
 
 FEEDER = (DATA / "field/feeder.m").read_text()  # bus 3 is a junction

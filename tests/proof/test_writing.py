@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import certsync as cs
-from experiments.proofs import EXCEEDED, trial
+from experiments.soundness.proofs import EXCEEDED, trial
 from tests.estimation.metering import with_meter
 from tests.proof.proofs import PROBLEMS, SAMPLES, proved, saved
 from tests.support import load, precise_objective, simulated

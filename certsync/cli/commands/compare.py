@@ -102,7 +102,7 @@ def join_methods(arguments: Sequence[str]) -> list[str]:
     """Let `--methods a b` mean `--methods a,b`: an option otherwise takes one word."""
     if "--methods" not in arguments:
         return list(arguments)
-    from certsync.study.comparison import method_names
+    from certsync.study.compare.run import method_names
 
     known, joined = method_names(), list[str]()
     for word in arguments:

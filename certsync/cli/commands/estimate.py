@@ -60,7 +60,7 @@ def estimate(
     check_outputs([out, out_branches, out_meters, plot, proof], [case, meter_file])
     check_outputs([out_branches, out_meters, proof], [start])
     if plot:
-        from certsync.study.plots import figure_format
+        from certsync.study.plots.style import figure_format
 
         figure_format(plot)
     outputs = Outputs(out, out_branches, out_meters, standard_errors, remove_bad_data)
@@ -93,7 +93,7 @@ def estimate(
             report_estimate, inputs, result, figures, as_json=json, searched=remove_bad_data
         )
         if plot:
-            from certsync.study.estimate_plot import plot_estimate
+            from certsync.study.plots.estimate import plot_estimate
 
             last_first.callback(plot_estimate, network, meters, result, plot)
         if proof:

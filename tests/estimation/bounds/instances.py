@@ -9,8 +9,8 @@ from certsync.estimation.bounds.expansion import expand
 from certsync.estimation.bounds.region import region
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import pose
-from experiments.soundness_grids import random_case
-from experiments.soundness_model import objective
+from experiments.soundness.grids import random_case
+from experiments.soundness.model import objective
 from tests.estimation.bounds.derivation import Derivation
 from tests.estimation.metering import IA, IM, VA, VM, P, Q, every_meter, read
 

@@ -14,7 +14,7 @@ from certsync.estimation.solve.minimum import find_minimum
 from certsync.estimation.solve.model import full_model
 from certsync.linalg.entries import symmetric_entries
 from certsync.sync.descent import minimize
-from experiments import soundness
+from experiments.soundness import run as soundness
 from tests.support import random_phasors, simulated
 
 

@@ -18,7 +18,7 @@ from certsync.estimation.problem.wls import pose
 from certsync.estimation.solve.minimum import find_minimum
 from certsync.linalg.form import HermitianForm
 from certsync.linalg.rows import lay_out
-from experiments.soundness_model import objective
+from experiments.soundness.model import objective
 from tests.estimation.metering import IM, VA, VM, P, Q, grid, place, with_meter
 from tests.support import DATA, load, simulated
 

@@ -10,7 +10,7 @@ from certsync.estimation.bounds.region import region
 from certsync.estimation.bounds.sectors import find_pairs, find_sectors
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import pose
-from experiments.soundness_model import objective
+from experiments.soundness.model import objective
 from tests.estimation.bounds.instances import SPAN, SPREADS, Instance, excess, value_of
 from tests.estimation.metering import IA, IM, VA, VM, P, Q, grid, place, with_meter
 

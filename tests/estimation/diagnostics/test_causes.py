@@ -9,7 +9,7 @@ import pytest
 import certsync as cs
 from certsync.estimation.diagnostics import branch_faults, causes, table_faults, trials
 from certsync.grid.measurements import VM, P, Q
-from experiments import causes as experiment
+from experiments.benchmarks import causes as experiment
 from tests.estimation.metering import IA, spoil
 from tests.support import DATA, load, simulated
 

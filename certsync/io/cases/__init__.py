@@ -1,0 +1,1 @@
+"""Case files: one module or package per format. `load` tells them apart."""

@@ -1,0 +1,1 @@
+"""pandapower nets, as objects or as JSON files."""

@@ -1,0 +1,226 @@
+"""From a meter table to `Measurements`: which rows count, and their numbers in per unit."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from certsync._arrays import BoolArray, RealArray
+from certsync.errors import InputError
+from certsync.grid import kinds
+from certsync.grid.kinds import INTERNAL, KINDS
+from certsync.grid.measurements import Measurements
+from certsync.grid.network import Network, require_network
+from certsync.grid.places import describe_site
+from certsync.io.meters.duplicates import Notes, Readings, to_meters
+from certsync.io.meters.places import OWN, PANDAPOWER, Places
+from certsync.io.meters.sites import TOTAL, Sites, require_same_buses
+from certsync.io.tables.header import KILO
+from certsync.io.tables.reading import Table, frame_table, read_table
+
+_SKIP = "skip_unusable=True (--skip-unusable) leaves such meters out"
+_OFF = "switched off (no value, or an infinite sigma)"
+_LARGEST = 1e30  # per unit; keeps squared, weighted residuals far from overflow
+_ZERO_SIGMAS = 4  # a dead element's reading counts as zero within this many sigmas
+_FEW_METERS, _NEARLY_ALL = 4, 0.8  # from so many meters, this share of repeats raises a doubt
+
+
+class MeterReader:
+    """Turns a table, or parts of it, into meters. `notes` gathers what deserves a warning."""
+
+    def __init__(
+        self,
+        source: Any,
+        network: Network,
+        skip_unsupported: bool,
+        skip_unusable: bool,
+        sheet: str | None,
+    ) -> None:
+        require_network(network)
+        table, net = _table(source, sheet, skip_unsupported)
+        if net is not None:
+            require_same_buses(net, network, table.source)
+        if table.layout == PANDAPOWER and network.elements is None:
+            cause = "pandapower's measurement table needs a network loaded from a pandapower net"
+            raise InputError(cause, table.source)
+        if not len(table):
+            raise InputError("the table has no meters", table.source)
+        self.table, self.notes = table, Notes()
+        self._network, self._sites, self._kv = network, Sites(network), kinds.site_kv(network)
+        self._places = Places(self._sites, self.table.layout, skip_unsupported)
+        self._skip = skip_unsupported or skip_unusable
+        self.subject = self._places.columns
+
+    def read(self, table: Table) -> Measurements:
+        readings, off = self._usable(table)
+        readings = self._in_per_unit(self._in_service(readings))
+        if table.layout == PANDAPOWER:
+            readings = self._without_xwards(readings)
+        meters = to_meters(readings, off, self._sites, self.notes, table.layout == PANDAPOWER)
+        self._note_implausible(readings)
+        self._note_repeats(readings)
+        if not len(meters):
+            cause = f"none of the table's meters can be used: {self.notes.last_reason}"
+            raise InputError(cause, table.source)
+        return meters
+
+    def _usable(self, table: Table) -> tuple[Readings, Readings]:
+        """The rows that count, still in their own units, and those that are switched off."""
+        places, objections = self._places.of(table), self._places.objections
+        if self._skip:
+            objection = places["objection"]
+            for number in np.unique(objection[objection > 0]):
+                self.notes.leave_out(table, objection == number, objections[number])
+            table, places = table.select(objection == 0), places[objection == 0]
+        value, sigma, off = _numbers(table)
+        if len(table) and off.all():
+            raise InputError(f"the table has no meters: all are {_OFF}", table.source)
+        objection = places["objection"]
+        table.require(off | (objection == 0), lambda row: f"{objections[objection[row]]}; {_SKIP}")
+        self.notes.leave_out(table, off, _OFF)
+        fields = {name: places[name] for name in ("kind", "site", "bus", "total", "factor")}
+        readings = Readings(table, **fields, value=value, sigma=sigma)
+        return readings.select(~off), readings.select(off)
+
+    def _in_service(self, readings: Readings) -> Readings:
+        """Leave out meters on dead elements. One that reads anything contradicts the topology."""
+        network, table, site = self._network, readings.table, readings.site
+        dead = (site < 0) | (network.site_node[site] < 0)
+        alive = np.abs(readings.value) / _ZERO_SIGMAS > np.nan_to_num(readings.sigma)
+        alive &= ~kinds.each(readings.kind, lambda k: k.wraps)  # zero has any angle
+
+        def cause(row: int) -> str:
+            return (
+                f"{self._place(readings, row)} is out of service, yet its meter does not read "
+                f"zero: check the number and the network's switching state; {_SKIP}"
+            )
+
+        if not self._skip:
+            table.require(~(dead & alive), cause)
+        self.notes.leave_out(table, dead, "on a bus or branch that is out of service")
+        return readings.select(~dead)
+
+    def _in_per_unit(self, readings: Readings) -> Readings:
+        network, kind, bus = self._network, readings.kind, readings.bus
+        kv = np.where(bus >= 0, network.base_kv[bus], self._kv[readings.site])
+        scale = kinds.unit_scale(kind, readings.factor, network.base_mva, kv)
+
+        def cause(row: int) -> str:
+            record = KINDS[kind[row]]
+            unit = next(name for name, f in record.units.items() if f == readings.factor[row])
+            return (
+                f"the case gives {self._place(readings, row)} no base voltage (baseKV), so a "
+                f"{record.label} in {unit} cannot be converted: give the reading in per unit, "
+                "with 'pu' in the column 'unit'"
+            )
+
+        readings.table.require(scale > 0, cause)
+        given, sigma = readings.value, readings.sigma
+        if readings.table.layout == PANDAPOWER:
+            given = given * np.where(bus >= 0, kinds.each(kind, lambda k: k.pandapower_sign), 1)
+        with np.errstate(over="ignore", under="ignore"):
+            value, sigma = given / scale, np.where(sigma > 0, np.fmax(sigma / scale, 1e-300), sigma)
+        _check_numbers(readings, value, sigma)
+        angle = kinds.each(kind, lambda k: k.wraps)  # whole turns come off exactly in degrees
+        value[angle] = kinds.wrap(given[angle], 2 * np.pi * scale[angle]) / scale[angle]
+        internal = np.full(len(kind), INTERNAL)
+        return replace(readings, factor=internal, value=value, sigma=sigma)
+
+    def _without_xwards(self, readings: Readings) -> Readings:
+        """pandapower's bus meters exclude an xward's voltage source, whose power is unknown."""
+        network = self._network
+        assert network.elements is not None
+        at_xward = np.isin(readings.site, network.bus_node[network.elements.xward])
+        rows = at_xward & readings.injection
+        self.notes.leave_out(
+            readings.table,
+            rows,
+            "at the bus of an xward, pandapower's injections exclude the xward's voltage source, "
+            "so they say nothing about the state. If a meter includes it, give it the side "
+            f"{TOTAL!r}",
+        )
+        return readings.select(~rows)
+
+    def _note_implausible(self, readings: Readings) -> None:
+        for number, kind in enumerate(KINDS):
+            rows = np.flatnonzero(readings.kind == number)
+            if kind.plausible is None or not len(rows):
+                continue
+            low, high = kind.plausible.limits(self._network, readings.site[rows])
+            odd = rows[(readings.value[rows] < low) | (readings.value[rows] > high)]
+            if len(odd):
+                what = f"a {kind.label} of {readings.value[odd[0]]:.6g} per unit"
+                self.notes.doubt(readings.table, odd, what, kind.plausible.advice)
+
+    def _note_repeats(self, readings: Readings) -> None:
+        """Snapshots may hide behind a column that is not read, or behind times that read alike."""
+        header = self.table.header
+        unread = [n for n in header.names if n and n not in header.positions]
+        if not (unread or header.times or not header.names[0]):
+            return
+        thing = kinds.key(readings.kind, readings.site) * (self._network.n_buses + 1) + readings.bus
+        counts = np.unique(thing, return_counts=True)[1]
+        if len(counts) < _FEW_METERS or np.mean(counts > 1) < _NEARLY_ALL:
+            return
+        advice = "If they are several snapshots, give each its own value in a column named 'time'"
+        if header.times:
+            advice += ", with a zone such as +01:00 if the clocks were set back"
+        if unread:
+            advice += f". Not read: {', '.join(repr(name[:30]) for name in unread[:8])}"
+        self.notes.repeated(readings.table, advice)
+
+    def _place(self, readings: Readings, row: int) -> str:
+        if (bus := readings.bus[row]) >= 0:
+            return f"bus {self._network.bus_ids[bus]}"
+        return describe_site(self._network, int(readings.site[row]))
+
+
+def has_meters(source: Any, *, sheet: str | None = None) -> bool:
+    """Whether a meter table, or a pandapower net's own, has any row that is not switched off."""
+    if isinstance(source, Mapping) and not len(source.get("measurement", ())):
+        return False
+    table, _ = _table(source, sheet)
+    try:
+        return not _numbers(table)[2].all()
+    except InputError:  # something stands there, and reading it will say what is wrong
+        return True
+
+
+def _table(source: Any, sheet: str | None, powers_only: bool = True) -> tuple[Table, Any]:
+    """The table, and the pandapower net that it belongs to or None."""
+    name, layouts = "net.measurement", [OWN, PANDAPOWER]
+    if powers_only:  # the units of angles and currents do not matter then
+        layouts = [replace(layout, other_units=KILO) for layout in layouts]
+    if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".json"):
+        from certsync.io.cases.pandapower.json_file import read_net
+
+        name, source = f"{os.fspath(source)}, {name}", read_net(source)
+    if isinstance(source, Mapping) and hasattr(source.get("measurement"), "iloc"):
+        return frame_table(source["measurement"], layouts[1:], name), source
+    return read_table(source, layouts, sheet), None
+
+
+def _numbers(table: Table) -> tuple[RealArray, RealArray, BoolArray]:
+    """Each row's value and sigma, and whether it is switched off."""
+    value, sigma = table.decimals(unbounded=table.layout.decimals[1])
+    return value, sigma, np.isnan(value) | (sigma == np.inf)
+
+
+def _check_numbers(readings: Readings, value: RealArray, sigma: RealArray) -> None:
+    table, kind = readings.table, readings.kind
+    name = table.layout.decimals[1]
+
+    def require(good: BoolArray, column: str, cause: str) -> None:
+        table.require(
+            good, lambda row: f"{table.quote(column, row)} {cause.format(KINDS[kind[row]].label)}"
+        )
+
+    table.require(~np.isnan(sigma), lambda _: f"the row gives no {name} (0: exact, inf: off)")
+    require(sigma >= 0, name, "is negative: a standard deviation is positive, or 0 for exact")
+    require(np.abs(value) <= _LARGEST, "value", "is too large to be a reading")
+    require(sigma <= _LARGEST, name, "is too large: write inf to switch the meter off")
+    require((sigma == 0) | (sigma >= 1 / _LARGEST), name, "is too small: write 0 for exact")
+    for good, field, cause in kinds.requirements(kind, value, sigma):
+        require(good, name if field == "sigma" else field, cause)

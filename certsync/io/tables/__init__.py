@@ -1,0 +1,1 @@
+"""Text tables, workbooks and data frames. Nothing here knows of grids."""

@@ -1,0 +1,152 @@
+"""Finding a table's header among the first rows of a file."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+
+from certsync.errors import InputError
+from certsync.io.tables.cells import Cell, Unreadable, is_number, word
+
+HEADER_ROWS = 100  # how far down a header is looked for
+MAX_COLUMNS = 1000
+INDEX = "index"  # a DataFrame's index, or the nameless first column that it is saved as
+TIME_COLUMNS = ("time", "timestamp", "snapshot")
+DATE = "date"
+KILO = frozenset(("kW", "kw", "KW", "Kw", "kvar", "kVar", "kVAr", "kVAR", "KVAR", "Kvar"))
+
+Rows = Iterable[tuple[int, Sequence[Cell]]]  # each with its line
+Block = tuple[Sequence[int], Sequence[Sequence[Cell]]]  # some lines, and their columns
+
+_BLOCK_ROWS = 500
+_TIME = re.compile(
+    r"date|(date(_?[/&]?_?|_and_)time|time_?(stamp|step)?|snapshot)s?(_?[(\[].*|_(utc|local|s|id))?"
+)
+UNIT_ADVICE = "name it 'unit' if it gives the unit of value and sigma, or else remove it"
+_UNIT_COLUMN = re.compile(r"(value|sigma)_units?|units?_?\(.*\)|units?_(value|sigma)|uom")
+# Not "#12", which may be a label, nor a spreadsheet's error value such as "#N/A" or "####"
+_COMMENT = re.compile(r"#+(\s+\S|[A-Z]?[a-z])")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of one kind of table."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    decimals: tuple[str, ...]
+    # Units that are not the default: a column of them must not go unread
+    other_units: frozenset[str] = field(default=KILO, compare=False)
+
+
+@dataclass(frozen=True)
+class Header:
+    layout: Layout
+    names: tuple[str, ...]  # of all columns, read or not
+    line: int | None
+    above: tuple[tuple[int | None, Sequence[Cell]], ...] = ()  # a title, if all is well
+
+    @cached_property
+    def width(self) -> int:
+        """The number of columns up to the last that has a name."""
+        return max(n for n, name in enumerate(self.names, 1) if name)
+
+    @property
+    def missing(self) -> list[str]:
+        return [name for name in self.layout.required if name not in self.names]
+
+    @cached_property
+    def times(self) -> tuple[str, ...]:
+        """The columns that may give a row's time."""
+        return tuple(filter(is_time, self.names))
+
+    @cached_property
+    def watched(self) -> list[int]:
+        """The columns that are not read, if one of them may stand in for a missing `unit`."""
+        if "unit" not in self.layout.optional or "unit" in self.names:
+            return []
+        return [k for k in range(self.width) if k not in self.positions.values()]
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """Where the columns that are read stand."""
+        wanted = self.layout.required + self.layout.optional + self.times
+        found = {name: self.names.index(name) for name in wanted if name in self.names}
+        if INDEX in wanted and not self.names[0]:
+            found.setdefault(INDEX, 0)
+        return found
+
+    def is_comment(self, row: Sequence[Cell]) -> bool:
+        """A leading # in a column that is not read is data, unless the row has nothing else."""
+        first = row[0]
+        if not (isinstance(first, str) and first.startswith("#")):
+            return False
+        return not any(row[1:]) or (0 in self.positions.values() and bool(_COMMENT.match(first)))
+
+    def blocks(self, rows: Rows) -> Iterator[Block]:
+        """The rows, less comments and empty ones, as columns. Each has at least `width` cells."""
+        data = (r for r in rows if r[1].count("") < len(r[1]) and not self.is_comment(r[1]))
+        while batch := list(islice(data, _BLOCK_ROWS)):
+            lines, cells = zip(*batch, strict=True)
+            yield lines, list(zip(*cells, strict=False))
+
+
+def is_time(name: str) -> bool:
+    return bool(_TIME.fullmatch(name))
+
+
+def column_name(cell: Cell) -> str:
+    text = "" if isinstance(cell, Unreadable) else word(cell, "")
+    name = re.sub(r"[\s_-]+", "_", text.lstrip("# "))
+    return {"units": "unit", "unnamed:_0": ""}.get(name, name)  # the latter is pandas's
+
+
+def best_header(
+    rows: Iterable[tuple[int | None, Sequence[Cell]]], layouts: Sequence[Layout]
+) -> Header | None:
+    """The first row that has all of a layout's required columns, else the row nearest to that."""
+    best, most = None, 0
+    above: list[tuple[int | None, Sequence[Cell]]] = []
+    for line, row in rows:
+        names = tuple(map(column_name, row[: MAX_COLUMNS + 1]))
+        for layout in layouts:
+            header = Header(layout, names, line, tuple(above))
+            if not header.missing:
+                return header
+            if (count := len({*layout.required, *layout.optional} & {*names})) > most:
+                best, most = header, count
+        above.append((line, row))
+    return best
+
+
+def checked(header: Header | None, layouts: Sequence[Layout], source: str) -> Header:
+    """The header, if the table can be read by it with nothing lost."""
+    if header is None:
+        raise InputError(
+            f"found no header with the columns {', '.join(layouts[0].required)} "
+            "(in a text file, separate them by commas, semicolons or tabs)",
+            source,
+            1 if source != "DataFrame" else None,
+        )
+    if header.missing:
+        found = ", ".join(repr(name[:30]) for name in header.names[:12] if name)
+        cause = f"the header has no column {' or '.join(map(repr, header.missing))}; it has {found}"
+        raise InputError(cause, source, header.line)
+    if header.width > MAX_COLUMNS:
+        cause = f"the table has more than {MAX_COLUMNS:,} columns, which is the limit"
+        raise InputError(cause, source, header.line)
+    for name in header.positions:
+        if header.names.count(name) > 1:
+            raise InputError(f"the header has two columns {name[:30]!r}", source, header.line)
+    for name in header.names:  # "unit (P)" taken for an extra column would lose a factor of 1000
+        if "unit" in header.layout.optional and _UNIT_COLUMN.fullmatch(name):
+            cause = f"the column {name[:30]!r} would be ignored: {UNIT_ADVICE}"
+            raise InputError(cause, source, header.line)
+    decimals = [header.positions[name] for name in header.layout.decimals]
+    for line, row in header.above:  # sorting a sheet can move its header down among the rows
+        numeric = all(k < len(row) and is_number(row[k]) for k in decimals)
+        if numeric and not header.is_comment(row):
+            cause = f"this row of numbers stands above the header (line {header.line}): move it"
+            raise InputError(cause + " below, or remove it", source, line)
+    return header

@@ -1,0 +1,1 @@
+"""One estimate per snapshot, in this process or on workers."""

@@ -1,0 +1,89 @@
+"""The angle problem (P) in a comparison: our methods for it, and how a point is scored."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from certsync._arrays import Array, ComplexArray
+from certsync.certificate import Certificate
+from certsync.errors import InputError
+from certsync.study.compare.methods import Bench, Catalog, Refiner, Settings, part_of
+from certsync.sync.duality import certify
+from certsync.sync.generate import random_problem
+from certsync.sync.metrics import grouped_rmse_degree
+from certsync.sync.problem import PhaseProblem, gram_form
+from certsync.sync.refine import METHODS as REFINERS
+from certsync.sync.refine import refine
+from certsync.sync.relaxation import Relaxation
+from certsync.sync.sdp import expected_seconds, solve_sdp
+from certsync.sync.spectral import spectral_init
+
+_DEFAULTS = (
+    "spectral",
+    "spectral+gauss-newton",
+    "spectral+newton",
+    "spectral+trust-region",
+    "flat+gauss-newton",
+    "sdp",
+    "staircase",
+)
+_SLOW = ("spectral+gauss-newton", "flat+gauss-newton", "sdp")
+
+
+def _catalog(settings: Settings) -> Catalog:
+    limit = settings.time_limit
+
+    def sdp(problem: PhaseProblem) -> Relaxation:
+        settings.afford(lambda: expected_seconds(problem, settings.solver))
+        return solve_sdp(problem, settings.solver, time_limit=limit)
+
+    def staircase(problem: PhaseProblem, x: ComplexArray | None = None) -> Relaxation:
+        from certsync.sync.staircase import solve_staircase
+
+        return solve_staircase(problem, x, time_limit=limit)
+
+    local: dict[str, Refiner] = {m: partial(refine, method=m, time_limit=limit) for m in REFINERS}
+    return Catalog(
+        starts={"spectral": spectral_init, "flat": _flat, "random": _random, "sdp": sdp},
+        refiners=local | {"staircase": staircase},
+        others={"staircase": staircase},
+    )
+
+
+def _toy() -> PhaseProblem:
+    """A tiny problem that takes the staircase uphill."""
+    return random_problem(12, 3.0)[0]
+
+
+def _prepare(problem: PhaseProblem, truth: Array | None) -> None:
+    """Check the truth. Order and assemble C*C, which the methods share, so that none pays."""
+    if truth is not None and truth.shape != (problem.n,):
+        raise InputError(f"the truth must be {problem.n} phasors or angles")
+    form = gram_form(problem)
+    form.factor(form.rounding)
+
+
+def _judge(problem: PhaseProblem, x: ComplexArray, result: Any) -> tuple[Certificate, str | None]:
+    """The verdict, by the method's own multipliers if it has any, and why it is not a pass."""
+    verdict, reason = certify(problem, x, multipliers=part_of(result, "multipliers")), None
+    if isinstance(result, Relaxation) and result.solved:
+        reason = f"the relaxation is solved, at rank {result.rank}; its optimum is below this point"
+    return verdict, reason
+
+
+def _errors(problem: PhaseProblem, x: ComplexArray, truth: Array) -> dict[str, float]:
+    groups = gram_form(problem).analysis.components
+    return {"angle_rmse_degree": grouped_rmse_degree(x, truth, groups)}
+
+
+def _flat(problem: PhaseProblem) -> ComplexArray:
+    return np.ones(problem.n, complex)
+
+
+def _random(problem: PhaseProblem) -> ComplexArray:
+    # Not the stream of any small seed, from which `random_problem` may have drawn its signal.
+    return np.exp(2j * np.pi * np.random.default_rng([0, 1]).random(problem.n))
+
+
+ANGLES = Bench(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, Relaxation, _SLOW)

@@ -1,0 +1,141 @@
+"""One figure for one estimate: the voltage profile, the residuals and the convergence."""
+
+import os
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from certsync.errors import SolverError
+from certsync.estimation.diagnostics.bad_data import default_threshold
+from certsync.estimation.results import Estimate, meter_residuals, scaled_residuals
+from certsync.grid import kinds
+from certsync.grid.kinds import KINDS, Quantity
+from certsync.grid.measurements import Measurements
+from certsync.grid.network import Network
+from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
+
+_MOST_LABELS = 14
+_MOST_VECTOR_POINTS = 2000
+_LEGEND: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 5, "borderaxespad": 0}
+_LEGEND |= {"handletextpad": 0.3, "handlelength": 1.2, "columnspacing": 0.9}
+
+
+def plot_estimate(
+    network: Network, measurements: Measurements, result: Estimate, path: str | os.PathLike[str]
+) -> None:
+    """Write a .pdf, .png or .svg file. `measurements` are those given to `estimate`."""
+    with figure(path, rows=2, columns=2, width=PAGE_WIDTH, height=5) as axes:
+        _profile(axes[0, 0], axes[0, 1], network, measurements, result)
+        _residuals(axes[1, 0], network, measurements, result)
+        _convergence(axes[1, 1], result)
+        test, status = result.chi_square, result.certificate.status.replace("_", " ")
+        if (span := result.certificate.vm_range) and result.certificate.certified:
+            status += f" for magnitudes from {span[0]:g} to {span[1]:g} per unit"
+        if (angle := result.certificate.angle_range_degree) and result.certificate.certified:
+            status += f"{' and' if span else ' for'} branch angles within {angle:g} degrees"
+        fit = "not possible" if test.threshold is None else "passed" if test.passed else "failed"
+        axes[0, 0].figure.suptitle(
+            f"{literal(network.name[:40])}: objective {result.objective:.6g}, {status}; "
+            f"chi-square test {fit}"
+        )
+
+
+def _profile(
+    size: Axes, angle: Axes, network: Network, meters: Measurements, result: Estimate
+) -> None:
+    live = np.flatnonzero(network.bus_node >= 0)
+    voltage, style = result.voltage[live], _dots(len(live))
+    position, nodes = np.zeros(network.n_nodes), network.to_nodes(result.voltage)
+    position[network.bus_node[live]] = live + 1
+    # Angles run on past half a turn, so that a grid that straddles it is drawn in one piece.
+    middle = np.angle(voltage.sum())
+    phase = np.degrees(middle + kinds.wrap(np.angle(nodes) - middle))
+    size.plot(live + 1, np.abs(voltage), "o", label="estimate", zorder=3, **style)
+    angle.plot(live + 1, phase[network.bus_node[live]], "o", label="estimate", zorder=3, **style)
+
+    style |= {"markersize": 1.7 * style["markersize"], "color": "0.75", "label": "reading"}
+    read = meters.select(kinds.each(meters.kind, lambda k: k.quantity == Quantity.VOLTAGE))
+    wraps = kinds.each(read.kind, lambda k: k.wraps)
+    apart = np.degrees(kinds.wrap(read.value - np.angle(nodes[read.site])))
+    for axes, shown, value in (
+        (size, ~wraps, read.value),
+        (angle, wraps, phase[read.site] + apart),
+    ):
+        if shown.any():
+            axes.plot(position[read.site[shown]], value[shown], "o", **style)
+            _legend(axes)
+    size.set_ylabel("magnitude (per unit)")
+    angle.set_ylabel("angle (degrees)")
+    for axes in (size, angle):
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if network.n_buses <= _MOST_LABELS and network.bus_ids.max() < 1000:
+            axes.set_xticks(live + 1, map(str, network.bus_ids[live]))
+            axes.set_xlabel("bus")
+        else:
+            _count_along(axes, "bus, by position in the case")
+
+
+def _residuals(axes: Axes, network: Network, meters: Measurements, result: Estimate) -> None:
+    """A removed meter is outside the fit, so its residual is shown over its sigma."""
+    removed = np.array(result.removed, dtype=int)
+    try:
+        residual, label = meter_residuals(network, meters, result), "normalized residual"
+    except SolverError:
+        residual, label = scaled_residuals(network, meters, result), "residual / sigma"
+    axes.set_ylabel(label)
+    kept = np.setdiff1d(np.flatnonzero(np.isfinite(residual)), removed)
+    _count_along(axes, "meter, by position in the table")
+    axes.set_xlim(-0.02 * len(meters), 1.02 * len(meters) + 1)
+    if not len(kept) + len(removed):
+        axes.text(0.5, 0.5, "no meter can be checked", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+
+    limit = default_threshold(len(kept))
+    if np.nanmax(np.abs(residual)) > 10 * limit:
+        axes.set_yscale("symlog", linthresh=10)
+    for kind, record in enumerate(KINDS):
+        name = min(record.label, record.name, key=len)
+        if len(shown := kept[meters.kind[kept] == kind]):
+            style: Any = {"marker": MARKERS[kind], "color": COLORS[kind], "linestyle": ""}
+            axes.plot(shown + 1, residual[shown], label=name, **style, **_dots(len(kept)))
+            high = shown[np.abs(residual[shown]) > limit]
+            axes.plot(high + 1, residual[high], **style, **_dots(len(high)))
+    if len(removed):
+        axes.plot(removed + 1, residual[removed], "kx", markersize=5, label="removed")
+    axes.axhline(limit, color="0.4", linestyle="--", linewidth=0.7, label=f"±{limit:.2g}")
+    axes.axhline(-limit, color="0.4", linestyle="--", linewidth=0.7)
+    _legend(axes)
+
+
+def _convergence(axes: Axes, result: Estimate) -> None:
+    """The objective's distance from the final lower bound, which it closes if certified."""
+    certificate = result.certificate
+    history = np.array(result.history or (result.objective,))
+    gap = np.abs(history - max(certificate.lower_bound, 0))
+    axes.plot(gap, "o-", markersize=3.5 if len(gap) < 40 else 0)
+    axes.axhline(certificate.tolerance, color=COLORS[1], linestyle="--", label="tolerance")
+    if gap.any():
+        axes.set_yscale("log")
+    axes.set_ylabel("objective less lower bound")
+    start = "the last removal" if result.removed else f"the {result.start} start"
+    _count_along(axes, f"Newton steps from {start}")
+    _legend(axes)
+
+
+def _dots(count: int) -> dict[str, Any]:
+    """Smaller markers for more points, and pixels where vectors would make a huge file."""
+    size = float(np.clip(40 / np.sqrt(max(count, 1)), 0.8, 4))
+    return {"markersize": size, "markeredgewidth": 0, "rasterized": count > _MOST_VECTOR_POINTS}
+
+
+def _count_along(axes: Axes, label: str) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.set_xlabel(label)
+
+
+def _legend(axes: Axes) -> None:
+    for handle in axes.legend(**_LEGEND).get_lines():
+        handle.set_markersize(4)

@@ -1,0 +1,1 @@
+"""Seeded, resumable sweeps of a trial function."""

@@ -1,0 +1,163 @@
+"""How often `estimate` names the true cause of a failed chi-square test, and how often a false one.
+
+    python -m experiments.benchmarks.causes [CASE ...] [--meters scada] [--trials N] [--controls N]
+
+Each fault is drawn at random until `--trials` of them have failed chi-square. The controls, clean
+data and one bad meter, count whether they fail or not. Seeds run from `--seed`.
+"""
+
+import argparse
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import certsync as cs
+from certsync.estimation.diagnostics.causes import likely_cause
+from certsync.estimation.diagnostics.fit import chi_square
+from certsync.estimation.diagnostics.trials import Cause, attempt
+from certsync.grid.measurements import P, Q
+
+FAULTS = "injection sign", "flow sign", "unit", "open branch", "tap", "sigma"
+CONTROLS = "clean", "bad meter"
+_MOST_DRAWS = 30  # per trial
+
+
+@dataclass(frozen=True)
+class Spoiled:
+    meters: cs.Measurements
+    branch: int | None = None
+    meter: int | None = None
+    value: float | None = None
+
+
+def with_branch(network: cs.Network, branch: int, factors: np.ndarray) -> cs.Network:
+    columns = {}
+    for name, factor in zip(("y_ff", "y_ft", "y_tf", "y_tt"), factors, strict=True):
+        columns[name] = getattr(network, name).copy()
+        columns[name][branch] *= factor
+    return replace(network, **columns)
+
+
+def spoil(
+    network: cs.Network, truth: np.ndarray, layout: str, fault: str, seed: int
+) -> Spoiled | None:
+    """Readings with one fault of this kind; None if the grid cannot run with the one drawn."""
+    rng = np.random.default_rng(seed)
+    meters = cs.simulate(network, truth, layout, seed=rng)
+    power, value, sigma = np.isin(meters.kind, [P, Q]), meters.value.copy(), meters.sigma.copy()
+    if fault in ("open branch", "tap"):
+        return _with_wrong_case(network, meters, fault, rng)
+    if fault == "unit":
+        factor = float(rng.choice([network.base_mva, 1e-3, 1e-6, 1 / network.base_mva]))
+        value[power], sigma[power] = value[power] / factor, sigma[power] / factor
+        return Spoiled(replace(meters, value=value, sigma=sigma), value=factor)
+    meter = int(rng.choice(np.flatnonzero((sigma > 0) & (power | (fault != "sigma")))))
+    if fault == "injection sign":
+        value[power & (meters.site < network.n_nodes)] *= -1
+    elif fault == "flow sign":
+        value[power & (meters.site >= network.n_nodes + network.n_branches)] *= -1
+    elif fault == "sigma":  # a dead meter
+        value[meter], sigma[meter] = 0, 10 ** rng.uniform(-10, -6)
+    elif fault == "bad meter":  # off by 10 to 100 sigma; a magnitude stays positive
+        error = rng.choice([-1, 1]) * sigma[meter] * 10 ** rng.uniform(1, 2)
+        value[meter] += error if power[meter] or value[meter] + error > 0 else -error
+    spoiled = replace(meters, value=value, sigma=sigma)
+    return Spoiled(spoiled, meter=meter if fault == "sigma" else None)
+
+
+def _with_wrong_case(
+    network: cs.Network, meters: cs.Measurements, fault: str, rng: np.random.Generator
+) -> Spoiled | None:
+    """The meters read the power flow of a grid that differs from the case in one branch."""
+    taps, ratio = network.taps, None
+    if fault == "tap":
+        branch = int(rng.choice(np.flatnonzero(network.in_service & (taps.ratio > 0))))
+        change = 1 + rng.choice([-1, 1]) * rng.uniform(0.0125, 0.05)
+        powers = np.array([0, 1, 1, 2] if taps.at_to_end[branch] else [2, 1, 1, 0])
+        real, ratio = with_branch(network, branch, change**-powers), taps.ratio[branch] * change
+    else:
+        branch = int(rng.choice(np.flatnonzero(network.in_service)))
+        real = with_branch(network, branch, np.zeros(4))
+        gone = np.arange(network.n_branches) == branch
+        ends = {end: np.where(gone, -1, getattr(network, end)) for end in ("from_node", "to_node")}
+        if len(replace(real, **ends).reference_nodes) > len(network.reference_nodes):
+            return None
+    try:
+        return Spoiled(
+            cs.simulate(real, cs.power_flow(real), meters, seed=rng), branch, value=ratio
+        )
+    except cs.SolverError:
+        return None
+
+
+def verdict(cause: Cause | None, fault: str, spoiled: Spoiled) -> str:
+    """Right means the right kind, branch or meter, and value to within 1%."""
+    if cause is None:
+        return "none"
+    right = (cause.name, cause.branch, cause.meter) == (fault, spoiled.branch, spoiled.meter)
+    if right and spoiled.value is not None:
+        right = abs(cause.value / spoiled.value - 1) < 0.01
+    return "right" if right else "wrong"
+
+
+def diagnose(
+    network: cs.Network, meters: cs.Measurements, local: bool
+) -> tuple[bool, Cause | None, float]:
+    """Whether chi-square fails, the cause named, and the share of the time that naming it took."""
+    if not local:
+        result = cs.estimate(network, meters)
+        share = result.seconds["diagnostics"] / sum(result.seconds.values())
+        return not result.chi_square.passed, result.likely_cause, share
+    began, fit = time.process_time(), attempt(network, meters)
+    if chi_square(fit.objective, fit.problem.degrees_of_freedom).passed:
+        return False, None, 0.0
+    fitted, cause = time.process_time(), likely_cause(network, meters, fit.solution)
+    return True, cause, 1 - (fitted - began) / (time.process_time() - began)
+
+
+def measure(network: cs.Network, fault: str, options: argparse.Namespace) -> Counter:
+    truth, tally = cs.power_flow(network), Counter()
+    trials = options.controls if fault in CONTROLS else options.trials
+    for seed in range(options.seed, options.seed + _MOST_DRAWS * trials):
+        if tally["trials"] == trials:
+            break
+        if (spoiled := spoil(network, truth, options.meters, fault, seed)) is None:
+            continue
+        began = time.process_time()
+        failed, cause, share = diagnose(network, spoiled.meters, options.local)
+        seconds = time.process_time() - began
+        tally["drawn"] += 1
+        if failed or fault in CONTROLS:
+            tally.update(["trials", verdict(cause, fault, spoiled)])
+        if failed:
+            tally.update(failed=1, seconds=seconds, diagnosis=share * seconds)
+    return tally
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", default=["case118", "case1354pegase"])
+    parser.add_argument("--meters", default="scada")
+    parser.add_argument("--faults", nargs="+", choices=FAULTS + CONTROLS, default=FAULTS + CONTROLS)
+    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--controls", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--local", action="store_true", help="one local fit in place of estimate")
+    options = parser.parse_args()
+    print("| Case | Fault | Drawn | Failed | Right | Wrong | None | CPU s | Of which diagnosis |")
+    print("|---" * 9 + "|")
+    for case in options.cases:
+        network = cs.load_network(case)
+        for fault in options.faults:
+            tally = measure(network, fault, options)
+            cells = [tally[key] for key in ("drawn", "failed", "right", "wrong", "none")]
+            cells += [
+                f"{tally[key] / max(tally['failed'], 1):.2f}" for key in ("seconds", "diagnosis")
+            ]
+            print("|", " | ".join(map(str, [case, fault, *cells])), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
