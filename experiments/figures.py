@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import certsync as cs
-from certsync.io.results.atomic import write_text
+from certsync.io.atomic import write_text
 from experiments.paper import accuracy, agreement, certification, disagreements, tables
 from experiments.presets import PAPER_CASES, PRESETS, ROOT
 

@@ -19,7 +19,7 @@ from certsync.estimation.results import Estimate, Judgement
 from certsync.grid.kinds import KINDS
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.io.results.atomic import write_text
+from certsync.io.atomic import write_text
 from certsync.proof.hints import COVERED_TESTS, grid_hints, phase_hints, shifted
 from certsync.proof.statement import (
     Changes,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import certsync as cs
-from certsync.io.results.atomic import write_text
+from certsync.io.atomic import write_text
 from certsync.study import solved_case
 from experiments.presets import PAPER_TABLES, unit_weight_readings
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from certsync.io.results.atomic import write_text
+from certsync.io.atomic import write_text
 from experiments.presets import PAPER_TABLES
 
 # A column is (its name in the summary or the paper's table, plain heading, LaTeX heading).

@@ -12,7 +12,7 @@ import numpy as np
 
 from certsync._arrays import BoolArray, RealArray
 from certsync.errors import InputError
-from certsync.io.results.atomic import atomic_path
+from certsync.io.atomic import atomic_path
 
 Columns = dict[str, list[Any]]
 

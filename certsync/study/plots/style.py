@@ -10,7 +10,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from certsync.errors import InputError
-from certsync.io.results.atomic import atomic_path
+from certsync.io.atomic import atomic_path
 
 # Okabe and Ito's palette, less its yellow. Vary MARKERS too, so that colour is never the only cue.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -16,8 +16,8 @@ from functools import cache, cached_property
 from typing import Any
 
 from certsync.errors import InputError
+from certsync.io.atomic import write_text
 from certsync.io.cases.formats import describe_json
-from certsync.io.results.atomic import write_text
 from certsync.io.text import read_text
 
 _SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "sn_kva", "user_pf_options")

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from certsync.errors import InputError
-from certsync.io.results.atomic import atomic_path, write_text
+from certsync.io.atomic import atomic_path, write_text
 
 
 def test_a_failure_keeps_the_old_file_and_leaves_nothing_behind(tmp_path):
