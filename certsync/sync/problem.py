@@ -3,19 +3,19 @@
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync._frozen import Frozen, once_per_record
 from certsync.errors import InputError
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.linalg.rows import Rows, lay_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PhaseProblem:
+class PhaseProblem(Frozen):
     """Phase synchronization for a dense or sparse complex `matrix` C.
 
     `hubs` names, for each row, the variable against whose phase Gauss-Newton measures that
@@ -37,6 +37,9 @@ class PhaseProblem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", _as_sparse(self.matrix, "C"))
+        if self.hubs is not None:
+            object.__setattr__(self, "hubs", np.asarray(self.hubs))
+        super().__post_init__()
 
     @classmethod
     def from_hermitian(cls, matrix: Any) -> "PhaseProblem":
@@ -74,13 +77,9 @@ class PhaseProblem:
         return (np.conj(x) * gram_form(self).apply(x)).real
 
 
-_forms: "WeakKeyDictionary[PhaseProblem, HermitianForm]" = WeakKeyDictionary()
-
-
+@once_per_record
 def gram_form(problem: PhaseProblem) -> HermitianForm:
-    """C*C, as the linear algebra wants it. It is built once, and kept while the problem lives."""
-    if (form := _forms.get(problem)) is not None:
-        return form
+    """C*C, as the linear algebra wants it."""
     c = problem.matrix
     filled = np.diff(c.indptr) > 0
     start = np.append(c.indptr[:-1][filled], c.nnz)
@@ -88,10 +87,9 @@ def gram_form(problem: PhaseProblem) -> HermitianForm:
         row = np.repeat(np.arange(len(start) - 1), np.diff(start))
         hubs = c.indices[np.lexsort((-np.abs(c.data), row))[start[:-1]]]
     else:
-        hubs = np.asarray(problem.hubs)[filled]
+        hubs = problem.hubs[filled]
     rows = _rows(problem.n, *(a.astype(np.int64).tobytes() for a in (start, c.indices, hubs)))
-    form = HermitianForm(rows, c.data[rows.source], np.ones(rows.count), np.zeros(problem.n))
-    return _forms.setdefault(problem, form)
+    return HermitianForm(rows, c.data[rows.source], np.ones(rows.count), np.zeros(problem.n))
 
 
 def exact_fit(problem: PhaseProblem) -> float:
@@ -141,7 +139,6 @@ def _as_sparse(matrix: Any, name: str) -> sp.csr_array:
     largest = np.abs(result.data.view(np.float64)).max(initial=0.0)
     if not (largest == 0 or 1e-60 < largest < 1e60):
         raise InputError(f"{name} must be finite, with its largest entry between 1e-60 and 1e60")
-    result.data.flags.writeable = False
     return result
 
 
