@@ -107,10 +107,18 @@ class Slack:
     premise: tuple[HermitianForm, EnclosedForm | None] | None = None
 
 
-class _Bound(NamedTuple):
+class Bound(NamedTuple):
+    """No feasible point within the ranges has an objective below `value`, whatever showed it.
+
+    The other fields are those of `Certificate`. A `rigorous` bound holds in exact arithmetic.
+    """
+
     value: float
     rounding: float = 0.0
     unique: bool = False
+    rigorous: bool = False
+    vm_range: tuple[float, float] | None = None
+    angle_range_degree: float | None = None
 
 
 def default_tolerance(objective: float, floor: float, tolerance: float | None = None) -> float:
@@ -149,39 +157,47 @@ def judge(
     objective_error: float = 0.0,
     sharpen: bool = True,
 ) -> Certificate:
-    """The verdict on a feasible point with this `objective`, known to within `objective_error`.
+    """The verdict on a feasible point, from the `lower_bound` that a slack gives."""
+    bound = lower_bound(slack, x, objective, tolerance, sharpen=sharpen)
+    return decide(bound, objective, tolerance, objective_error)
+
+
+def lower_bound(
+    slack: Slack, x: ComplexArray, objective: float, tolerance: float, *, sharpen: bool = True
+) -> Bound | None:
+    """The bound that a slack gives, if any, sought for a point with this `objective`.
 
     `x` is any guess at the null vector of the slack; it affects tightness, not validity. Without
     `sharpen`, no effort goes into the bound of a point that cannot be certified. With an
     enclosure the bound is rigorous, and `objective` must be an upper bound.
     """
     if slack.premise is not None and not _semidefinite(*slack.premise):
-        return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
+        return None
     bound = _pinned_bound(slack, x, objective, tolerance)
     if bound is None or objective - bound.value > tolerance:
         shifted = _shifted_bound(slack, x, objective, tolerance, sharpen)
         if bound is None or (shifted is not None and shifted.value > bound.value):
             bound = shifted
-    if bound is None:
-        return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
-    if slack.enclosure is not None:
-        with np.errstate(all="ignore"):
-            value = _proved_bound(slack, slack.enclosure, x, bound.value)
-        bound = _Bound(value, bound.rounding + max(bound.value - value, 0), bound.unique)
-    return _verdict(
-        bound, objective, tolerance, objective_error, rigorous=slack.enclosure is not None
-    )
+    if bound is None or slack.enclosure is None:
+        return bound
+    with np.errstate(all="ignore"):
+        value = _proved_bound(slack, slack.enclosure, x, bound.value)
+    return Bound(value, bound.rounding + max(bound.value - value, 0), bound.unique, rigorous=True)
 
 
 def transfer(
     certificate: Certificate, objective: float, tolerance: float, objective_error: float
 ) -> Certificate:
     """The verdict on another feasible point of the same problem, from a bound already found."""
-    bound = _Bound(certificate.lower_bound, certificate.rounding, certificate.unique)
-    verdict = _verdict(bound, objective, tolerance, objective_error, rigorous=certificate.proved)
-    return replace(
-        verdict, vm_range=certificate.vm_range, angle_range_degree=certificate.angle_range_degree
+    bound = Bound(
+        certificate.lower_bound,
+        certificate.rounding,
+        certificate.unique,
+        certificate.proved,
+        certificate.vm_range,
+        certificate.angle_range_degree,
     )
+    return decide(bound, objective, tolerance, objective_error)
 
 
 def unround(certificate: Certificate, objective: float, tolerance: float | None) -> Certificate:
@@ -214,7 +230,7 @@ def combine(parts: Sequence[Certificate], tolerance: float | None) -> Certificat
         tolerance = min((part.tolerance for part in failed), default=total)
     rounding = sum(part.rounding for part in parts) + 4 * EPS * bound
     proved, unique = all(part.proved for part in parts), all(part.unique for part in parts)
-    verdict = _verdict(_Bound(bound, rounding, unique), objective, tolerance, 0.0, rigorous=proved)
+    verdict = decide(Bound(bound, rounding, unique, proved), objective, tolerance, 0.0)
     if failed:
         unsure = all(part.status is Status.INCONCLUSIVE for part in failed)
         status = Status.INCONCLUSIVE if unsure else Status.NOT_CERTIFIED
@@ -268,9 +284,15 @@ def lowest_mode(
     return value, vector, shift
 
 
-def _verdict(
-    bound: _Bound, objective: float, tolerance: float, objective_error: float, *, rigorous: bool
+def decide(
+    bound: Bound | None, objective: float, tolerance: float, objective_error: float
 ) -> Certificate:
+    """The verdict that any bound gives on a feasible point within its ranges.
+
+    The point's `objective` is known to within `objective_error`. Every verdict is made here.
+    """
+    if bound is None:
+        return Certificate(Status.NOT_CERTIFIED, objective, 0.0, tolerance)
     if objective_error > bound.rounding:
         bound = bound._replace(
             value=bound.value + bound.rounding - objective_error, rounding=objective_error
@@ -298,7 +320,9 @@ def _verdict(
         value,
         float(tolerance),
         unique=certified and bound.unique,
-        proved=certified and rigorous,
+        proved=certified and bound.rigorous,
+        vm_range=bound.vm_range,
+        angle_range_degree=bound.angle_range_degree,
         rounding=float(min(rounding, objective - value)) if rounding > 0 else 0.0,
     )
 
@@ -329,7 +353,7 @@ def _anchors(slack: Slack, x: ComplexArray) -> IntArray | None:
 
 def _pinned_bound(
     slack: Slack, x: ComplexArray, objective: float, tolerance: float
-) -> _Bound | None:
+) -> Bound | None:
     form, analysis = slack.form, slack.form.analysis
     anchors = _anchors(slack, x)
     if anchors is None:
@@ -356,7 +380,7 @@ def _pinned_bound(
         schur = (g.conj() * (x - factor.solve(g))).real
         schur = group_sum(schur, analysis.components, analysis.n_components)
         value = float(slack.offset + schur.dot(np.where(schur < 0, highest, lowest) ** 2))
-        bound = _Bound(value - rounding, rounding)
+        bound = Bound(value - rounding, rounding)
         if objective - value <= tolerance:
             needed = per_gap * (max(objective - value, 0.0) + 4 * EPS * objective)
             unique = needed <= margin or (needed < too_much and bool(form.factor(shift - needed)))
@@ -366,7 +390,7 @@ def _pinned_bound(
 
 def _shifted_bound(
     slack: Slack, x: ComplexArray, objective: float, tolerance: float, sharpen: bool
-) -> _Bound | None:
+) -> Bound | None:
     form, squares = slack.form, slack.high**2
     volume = squares.sum()
     # The largest shift that would still certify; 0 when some modulus is unbounded.
@@ -378,10 +402,10 @@ def _shifted_bound(
     except FloatingPointError:
         return None
     if not np.isfinite(volume):
-        return _Bound(0.0)
+        return Bound(0.0)
     # Once for the shift that was factored, and once for the rounding that it may have hidden.
     rounding = 2 * float(form.rounding @ squares) + 4 * EPS * abs(slack.offset)
-    return _Bound(slack.offset - shift * volume - rounding, rounding)
+    return Bound(slack.offset - shift * volume - rounding, rounding)
 
 
 def _proved_bound(slack: Slack, exact: EnclosedForm, x: ComplexArray, target: float) -> float:
