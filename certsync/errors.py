@@ -1,4 +1,28 @@
-"""The exceptions and the warning that certsync raises on purpose."""
+"""The exceptions and the warning that certsync raises on purpose, and those that results carry."""
+
+from collections.abc import Iterable
+from typing import Literal, Self
+
+Code = Literal[
+    # The state
+    "infeasible",
+    "not converged",
+    "implausible magnitude",
+    "at limit",
+    "outside range",
+    "not covered",
+    # The meters
+    "noisy fixed magnitudes",
+    "zero current",
+    "no direction",
+    "no voltage angle",
+    "likely cause",
+    "meter removed",
+    "bad data remains",
+    # What is worked out afterwards
+    "no standard errors",
+    "no normalized residuals",
+]
 
 
 class CertsyncError(Exception):
@@ -33,3 +57,22 @@ class SolverError(CertsyncError):
 
 class CertsyncWarning(UserWarning):
     """Something in the input was left out or looks wrong, and work went on."""
+
+
+class Notice(str):
+    """One of a result's `warnings`: text for a reader, with a `code` for a program to act on."""
+
+    code: Code
+
+    def __new__(cls, code: Code, text: str) -> Self:
+        notice = super().__new__(cls, text)
+        notice.code = code
+        return notice
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Code, str]]:
+        return type(self), (self.code, str(self))
+
+
+def has_code(warnings: Iterable[str], code: Code) -> bool:
+    """Plain text, as in a result that a caller built or an older release pickled, has no code."""
+    return any(isinstance(warning, Notice) and warning.code == code for warning in warnings)

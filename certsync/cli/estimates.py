@@ -9,9 +9,9 @@ from certsync._arrays import BoolArray
 from certsync.certificate import Certificate, Status
 from certsync.cli.console import note, say, say_fields, say_json, say_table
 from certsync.cli.inputs import Inputs
+from certsync.errors import has_code
 from certsync.estimation.diagnostics.fit import ChiSquare
 from certsync.estimation.results import Estimate
-from certsync.estimation.solve.limits import AT_LIMIT
 from certsync.grid import kinds
 from certsync.grid.places import describe_meter
 from certsync.io.meters.files import meter_rows
@@ -55,7 +55,7 @@ def report_estimate(
         return
 
     advice = "" if searched else "; try --remove-bad-data"
-    if any(AT_LIMIT in warning for warning in result.warnings):
+    if has_code(result.warnings, "at limit"):
         advice = "; --vm-range holds the estimate back, so try a wider one"
     if result.likely_cause:
         advice = "; a warning names the likely cause"

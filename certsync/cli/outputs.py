@@ -9,7 +9,7 @@ import numpy as np
 
 from certsync._arrays import RealArray
 from certsync.cli.inputs import Inputs, Series, is_pandapower_file
-from certsync.errors import CertsyncError, InputError
+from certsync.errors import CertsyncError, InputError, Notice
 from certsync.estimation.results import Estimate, meter_residuals, state_errors
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
@@ -75,14 +75,16 @@ class Outputs:
             try:
                 vm, va = state_errors(network, meters, result)
             except CertsyncError as error:
-                warnings.append(f"no standard errors: {error}")
+                warnings.append(Notice("no standard errors", f"no standard errors: {error}"))
             errors = {"vm_std_pu": vm, "va_std_degree": np.degrees(va)}
         if self.meters:
             residuals = np.full(len(meters), np.nan)
             try:
                 residuals = meter_residuals(network, meters, result)
             except CertsyncError as error:
-                warnings.append(f"no normalized residuals: {error}")
+                warnings.append(
+                    Notice("no normalized residuals", f"no normalized residuals: {error}")
+                )
         return Figures(errors, residuals, tuple(warnings))
 
     def write_one(self, inputs: Inputs, result: Estimate, figures: Figures) -> None:

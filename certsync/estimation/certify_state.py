@@ -6,10 +6,11 @@ import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, combine, refuse, transfer, unround
+from certsync.errors import Notice
 from certsync.estimation.bounds.region import covers, within
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.diagnostics.fit import chi_square
-from certsync.estimation.estimate import pose_islands
+from certsync.estimation.fitting import pose_islands
 from certsync.estimation.problem.islands import Island
 from certsync.estimation.problem.solution import Solution, bus_state, evaluate, node_state
 from certsync.estimation.problem.wls import Magnitudes, WlsProblem
@@ -47,9 +48,8 @@ def certify_state(
     require_network(network)
     given = node_state(network, voltage)
     request = Request(prove, tolerance, vm_range, angle_range_degree)
-    if zero_injections:
-        measurements = with_zero_injections(network, measurements)
-    problem, islands = pose_islands(network, measurements, magnitudes)
+    meters = with_zero_injections(network, measurements) if zero_injections else measurements
+    problem, islands = pose_islands(network, meters, magnitudes)
     found = search_islands(islands, request, {}, given)
     best = gather(problem, islands, found, request)
 
@@ -63,24 +63,27 @@ def certify_state(
         for island, part in zip(islands, found, strict=True)
     ]
     verdict = combine([part.certificate for part in parts], tolerance)
-    warnings = [part.fault for part in parts if part.fault]
+    warnings = [Notice("infeasible", part.fault) for part in parts if part.fault]
 
     apart = distance(stated, given[network.bus_node[live]]) > 2 * slack
     if buses := tuple(network.bus_ids[live][apart.any(axis=1)].tolist()):
-        warnings.append(
+        text = (
             f"The state is not feasible: it differs across a closed switch at {name_buses(buses)}."
         )
+        warnings.append(Notice("infeasible", text))
     if not covers(verdict, network, best.solution.voltage, given):
-        warnings.append("The state lies outside the range that the bound covers.")
+        text = "The state lies outside the range that the bound covers."
+        warnings.append(Notice("not covered", text))
     elif not within(request.vm_range, given):
-        warnings.append("The state lies outside the range of magnitudes that was asked for.")
+        text = "The state lies outside the range of magnitudes that was asked for."
+        warnings.append(Notice("outside range", text))
 
     judged, better = (bus_state(problem, v) for v in (given, best.solution.voltage))
     vm_apart, va_apart = distance(judged[live], better[live]).max(axis=0)
     return Judgement(
         judged,
         verdict.objective,
-        refuse(verdict, warnings[0]) if warnings else verdict,
+        refuse(verdict, str(warnings[0])) if warnings else verdict,
         chi_square(verdict.objective, problem.degrees_of_freedom),
         "fixed" if problem.indexing.all_held else "free",
         any(part.bettered for part in parts),
@@ -90,6 +93,9 @@ def certify_state(
         float(np.degrees(va_apart)),
         tuple(warnings),
         best.evidence,
+        network=network,
+        measurements=measurements,
+        zero_injections=zero_injections,
     )
 
 

@@ -1,30 +1,18 @@
 """State estimation, end to end."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from certsync._arrays import ComplexArray
-from certsync.errors import InputError
+from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.request import TESTS, Request
-from certsync.estimation.diagnostics.bad_data import removable, worst_meter
-from certsync.estimation.diagnostics.causes import likely_cause
-from certsync.estimation.diagnostics.currents import doubts_about_currents
-from certsync.estimation.diagnostics.fit import chi_square, explain_fit
-from certsync.estimation.observability.determined import require_observable
-from certsync.estimation.problem.islands import Island, split
-from certsync.estimation.problem.solution import bus_state, node_state
-from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
+from certsync.estimation.fitting import Fitter
+from certsync.estimation.problem.solution import node_state
+from certsync.estimation.problem.wls import Magnitudes
+from certsync.estimation.removal import estimate_without_bad_data
 from certsync.estimation.results import Estimate
-from certsync.estimation.solve.across_islands import follow_islands, gather, search_islands
-from certsync.estimation.solve.limits import doubts_about_range
-from certsync.estimation.solve.search import Found, timed
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network, require_network
-from certsync.grid.zero_injections import with_zero_injections
-
-_REMOVAL_STOPPED = " The removal of bad data stopped, as it would drop good meters for this."
 
 
 @dataclass(frozen=True)
@@ -88,95 +76,13 @@ def estimate_with(
     last: ComplexArray | None = None,
 ) -> Estimate:
     """`last`, the previous snapshot's state, replaces the search if it leads to a sure result."""
-    request, magnitudes = settings.request, settings.magnitudes
-    seconds: dict[str, float] = {}
-    zeros = settings.zero_injections and bool(network.zero_injection.any())
-    if settings.zero_injections and not zeros:
-        with_zero_injections(network, measurements)  # warns that there are none
-
-    def completed(meters: Measurements) -> Measurements:
-        return with_zero_injections(network, meters) if zeros else meters
-
-    def solve(
-        meters: Measurements,
-        given: ComplexArray | None,
-        request: Request,
-        last: ComplexArray | None = None,
-    ) -> tuple[WlsProblem, Found]:
-        with timed(seconds, "setup"):
-            problem, islands = pose_islands(network, completed(meters), magnitudes)
-        found = None if last is None else follow_islands(islands, request, seconds, last)
-        found = found or search_islands(islands, request, seconds, given)
-        return problem, gather(problem, islands, found, request)
-
+    fitter = Fitter(
+        network, measurements, settings.request, settings.magnitudes, settings.zero_injections
+    )
     given = None if start is None else node_state(network, start)
     last = None if last is None else node_state(network, last)
-    problem, found = solve(measurements, given, request, last)
-    iterations, removed, notes = found.iterations, [], []
-
-    kept, cause, untested_below = np.arange(len(measurements)), None, np.inf
-    while True:
-        solution, worst = found.solution, None
-        with timed(seconds, "diagnostics"):
-            # A gross error can hide a cause, so they are tested again once it has gone.
-            test = chi_square(solution.objective, problem.degrees_of_freedom)
-            if not test.passed and solution.objective < untested_below:
-                untested_below = solution.objective / 10
-                cause = likely_cause(network, completed(measurements.select(kept)), solution)
-            if settings.remove_bad_data and cause:
-                if cause.meter is not None and removable(problem, cause.meter):
-                    worst = cause.meter
-            elif settings.remove_bad_data and solution.feasible:
-                worst = worst_meter(problem, solution, len(kept), settings.bad_data_threshold)
-        if worst is None:
-            break
-        if cause:
-            notes.append(f"{cause.text} It was removed.")
-            untested_below = np.inf
-        removed.append(int(kept[worst]))
-        kept, cause = np.delete(kept, worst), None
-        # While bad meters remain the fit is poor for that reason, and restarts would be wasted.
-        hasty = replace(request, persist=False)
-        problem, found = solve(measurements.select(kept), solution.voltage, hasty)
-        iterations += found.iterations
-    if cause:
-        if cause.meter is not None:
-            cause = replace(
-                cause, meter=int(kept[cause.meter]) if cause.meter < len(kept) else None
-            )
-        notes.append(cause.text + _REMOVAL_STOPPED * settings.remove_bad_data)
-    if removed and problem.fits_poorly(found.solution.predicted):
-        problem, found = solve(measurements.select(kept), found.solution.voltage, request)
-        iterations += found.iterations
-        test = chi_square(found.solution.objective, problem.degrees_of_freedom)
-
-    solution = found.solution
-    with timed(seconds, "diagnostics"):
-        warnings = explain_fit(problem, solution, test)
-        warnings += doubts_about_range(problem, solution, request.vm_range)
-        warnings += doubts_about_currents(problem, solution, found.certificate)
-    return Estimate(
-        voltage=bus_state(problem, solution.voltage),
-        objective=found.certificate.objective,
-        certificate=found.certificate,
-        chi_square=test,
-        magnitudes="fixed" if problem.indexing.all_held else "free",
-        start=found.start,
-        converged=solution.converged,
-        history=solution.history,
-        iterations=iterations,
-        seconds=seconds,
-        removed=tuple(removed),
-        warnings=(*warnings, *notes),
-        zero_injections=zeros,
-        likely_cause=cause,
-        evidence=found.evidence,
-    )
-
-
-def pose_islands(
-    network: Network, measurements: Measurements, magnitudes: str
-) -> tuple[WlsProblem, list[Island]]:
-    problem = pose(network, measurements, magnitudes)
-    require_observable(problem)
-    return problem, split(problem, measurements, magnitudes)
+    fit = fitter.fit(start=given, last=last)
+    if settings.remove_bad_data:
+        return estimate_without_bad_data(fitter, fit, settings.bad_data_threshold)
+    cause = fitter.diagnose(fit)
+    return fitter.result(fit, cause, [Notice("likely cause", cause.text)] if cause else [])

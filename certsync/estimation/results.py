@@ -6,7 +6,7 @@ import numpy as np
 
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.certificate import Certificate
-from certsync.errors import InputError
+from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.diagnostics.fit import ChiSquare
 from certsync.estimation.diagnostics.residuals import normalized_residuals, standard_errors
@@ -37,11 +37,15 @@ class Estimate:
     iterations: int  # Newton steps, over every start tried
     seconds: dict[str, float]  # by stage: setup, start, refinement, certificate, diagnostics
     removed: tuple[int, ...]  # indices of the meters taken out as bad, in the order taken
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]  # text, each with a `code`
     zero_injections: bool = False  # whether exact zeros were added to the meters
     likely_cause: Cause | None = None  # of a failed chi-square test; its text is in `warnings`
     # Per island, what its lower bound rests on; None where that bound is 0
     evidence: tuple[Evidence | None, ...] = field(default=(), repr=False)
+    # The network and the meters as given; None only in a result that a caller built
+    network: Network | None = field(default=None, repr=False, kw_only=True)
+    measurements: Measurements | None = field(default=None, repr=False, kw_only=True)
+    remove_bad_data: bool = field(default=False, kw_only=True)  # whether bad meters were looked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +62,12 @@ class Judgement:
     best_certificate: Certificate
     vm_distance: float  # the largest difference at a bus between the two states, in per unit
     va_distance_degree: float  # the same for angles, with the reference buses aligned
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]  # text, each with a `code`
     evidence: tuple[Evidence | None, ...] = field(default=(), repr=False)  # of `best_certificate`
+    # The network and the meters as given; None only in a result that a caller built
+    network: Network | None = field(default=None, repr=False, kw_only=True)
+    measurements: Measurements | None = field(default=None, repr=False, kw_only=True)
+    zero_injections: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,7 @@ def estimate_series(
     outcomes: dict[int, Outcome] = {}
     with closing(stream), _progress(len(series), shown=progress) as advance:
         for position, outcome in stream:
-            outcomes[position] = outcome
+            outcomes[position] = _describing(outcome, network, series[position].measurements)
             advance(len(outcomes))
     return [outcomes[position] for position in range(len(series))]
 
@@ -103,6 +103,11 @@ def _outcome(estimator: Estimator, derive: Derive | None, snapshot: Snapshot) ->
     result = replace(result, warnings=(*result.warnings, *notes))
     derived = derive and derive(estimator.network, meters, result)
     return Outcome(time, replace(result, evidence=()), derived=derived)
+
+
+def _describing(outcome: Outcome, network: Network | None, meters: Measurements | None) -> Outcome:
+    result = outcome.estimate and replace(outcome.estimate, network=network, measurements=meters)
+    return replace(outcome, estimate=result)
 
 
 class _Chunk(Task):
@@ -196,7 +201,8 @@ def _run_chunk(job: _Job, derive: Derive | None, chunk: _Chunk) -> Record:
     A lone snapshot may be a retry after a crash, and must not depend on any other.
     """
     estimator = copy(_after_first(job)) if len(chunk.snapshots) > 1 else job.estimator()
-    outcomes = [_outcome(estimator, derive, snapshot) for snapshot in chunk.snapshots]
+    # The caller has the network and the meters, so they are not sent back.
+    outcomes = [_describing(_outcome(estimator, derive, s), None, None) for s in chunk.snapshots]
     return {**chunk._asdict(), "outcomes": outcomes}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import certsync as cs
 from certsync.estimation.bounds.attempts import certify_solution
 from certsync.estimation.bounds.request import Request
-from certsync.estimation.estimate import pose_islands
+from certsync.estimation.fitting import pose_islands
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.solve.minimum import find_minimum
 from experiments.soundness.verdicts import Rivals

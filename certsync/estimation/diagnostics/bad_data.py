@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from certsync._arrays import RealArray
-from certsync.errors import CertsyncWarning, SolverError
+from certsync.errors import CertsyncWarning, Notice, SolverError
 from certsync.estimation.diagnostics.residuals import linearize
 from certsync.estimation.observability.determined import undetermined_nodes
 from certsync.estimation.observability.places import Places
@@ -20,7 +20,7 @@ from certsync.grid.places import name_buses
 _FALSE_ALARMS = 0.01  # the chance that clean data loses any meter
 _SAME = 1e-4  # residuals are alike if one explains all but this share of the other's variance
 _MOST_SUSPECTS = 25
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
 
 
 def default_threshold(tested: int) -> float:
@@ -85,9 +85,9 @@ def removable(problem: WlsProblem, meter: int) -> bool:
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[Notice]]:
     """List the search's warnings in place of raising them. `catch_warnings` is not thread-safe."""
-    messages: list[str] = []
+    messages: list[Notice] = []
     token = _collected.set(messages)
     try:
         yield messages
@@ -97,6 +97,6 @@ def collect_warnings() -> Iterator[list[str]]:
 
 def _warn(message: str) -> None:
     if (messages := _collected.get()) is None:
-        warnings.warn(message, CertsyncWarning, stacklevel=4)
+        warnings.warn(message, CertsyncWarning, stacklevel=6)
     elif message not in messages:
-        messages.append(message)
+        messages.append(Notice("bad data remains", message))

@@ -4,6 +4,7 @@ import numpy as np
 
 from certsync._arrays import BoolArray
 from certsync.certificate import Certificate
+from certsync.errors import Code, Notice
 from certsync.estimation.observability.determined import undetermined_nodes
 from certsync.estimation.observability.places import Places
 from certsync.estimation.problem.solution import Solution
@@ -17,18 +18,17 @@ _MOST_NAMED = 4
 
 def doubts_about_currents(
     problem: WlsProblem, solution: Solution, certificate: Certificate
-) -> tuple[str, ...]:
+) -> tuple[Notice, ...]:
     if not len(problem.indexing.current_sites):
         return ()
     places, remember = Places.of(problem), problem.indexing.remember
     # Uniqueness within a narrow range of angles says nothing of a flow reversed.
     unique = certificate.unique and getattr(certificate, "angle_range_degree", None) is None
-    doubts = (
-        _near_zero(problem, places, solution),
-        "" if unique else remember(f"direction {places.key}", lambda: _no_direction(places)),
-        _no_voltage_angle(places),
-    )
-    return tuple(filter(None, doubts))
+    doubts: dict[Code, str] = {"zero current": _near_zero(problem, places, solution)}
+    if not unique:
+        doubts["no direction"] = remember(f"direction {places.key}", lambda: _no_direction(places))
+    doubts["no voltage angle"] = _no_voltage_angle(places)
+    return tuple(Notice(code, text) for code, text in doubts.items() if text)
 
 
 def _near_zero(problem: WlsProblem, places: Places, solution: Solution) -> str:
@@ -46,7 +46,7 @@ def _near_zero(problem: WlsProblem, places: Places, solution: Solution) -> str:
     def name(chosen: BoolArray) -> str:
         named = [describe_site(problem.network, int(site)) for site in sites[chosen][:_MOST_NAMED]]
         more = chosen.sum() - len(named)
-        return ", ".join(named) + f" and {more} more places" * bool(more)
+        return ", ".join(named) + (f" and {more} more places" if more else "")
 
     if (small & aimed).any():
         return (

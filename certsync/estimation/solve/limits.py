@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
+from certsync.errors import Notice
 from certsync.estimation.bounds.region import Range, outside, within
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
@@ -17,7 +18,6 @@ from certsync.estimation.solve.model import FullModel, full_model
 from certsync.grid.places import name_nodes
 from certsync.sync.descent import Point, Solver
 
-AT_LIMIT = "The estimate is at a limit of the range"
 _MARGIN = 1e-11  # the aim is this far inside a limit, and is met to half of that
 _ROUNDS = 30
 _STIFFEST = 1e3  # a penalty, against the curvature along its own magnitude
@@ -52,15 +52,16 @@ def confine(problem: WlsProblem, solution: Solution, span: Range) -> Solution:
     return failure
 
 
-def doubts_about_range(problem: WlsProblem, solution: Solution, span: Range) -> tuple[str, ...]:
+def doubts_about_range(problem: WlsProblem, solution: Solution, span: Range) -> tuple[Notice, ...]:
     """A warning if the range shaped the estimate, or could not."""
     if span is None or not (solution.outside or solution.limited.any()):
         return ()
     nodes = outside(span, solution.voltage) if solution.outside else solution.limited
     where = f"{span[0]:g} to {span[1]:g} per unit at {name_nodes(problem.network, nodes)}"
     if solution.outside:
-        return (f"The estimate cannot be kept within {where}.",)
-    return (f"{AT_LIMIT} {where}: the meters would put it outside.",)
+        return (Notice("outside range", f"The estimate cannot be kept within {where}."),)
+    text = f"The estimate is at a limit of the range {where}: the meters would put it outside."
+    return (Notice("at limit", text),)
 
 
 @dataclass(frozen=True, eq=False)
