@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-quick test-lowest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/certsync estimate case1354pegase --meters scada
@@ -11,7 +11,10 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2
 
-# The same tests, with every direct dependency at the lowest version that pyproject.toml allows.
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+# All the tests, with every direct dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest -q -n 2
 

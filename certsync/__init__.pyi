@@ -22,10 +22,10 @@ from .grid.measurements import Measurements as Measurements
 from .grid.network import Network as Network
 from .grid.power_flow import power_flow as power_flow
 from .grid.simulation import simulate as simulate
+from .grid.snapshot import Snapshot as Snapshot
 from .io.cases.load import load_network as load_network
 from .io.meters.files import read_measurements as read_measurements
 from .io.meters.files import write_measurements as write_measurements
-from .io.meters.snapshots import Snapshot as Snapshot
 from .io.meters.snapshots import read_snapshots as read_snapshots
 from .io.results.states import read_state as read_state
 from .io.results.states import write_state as write_state

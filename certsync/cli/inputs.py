@@ -17,8 +17,7 @@ from certsync.io.cases.load import load_network
 from certsync.io.cases.pandapower.json_file import NetFile
 
 if TYPE_CHECKING:
-    from certsync.io.meters.snapshots import Snapshot
-    from certsync.io.tables.time_columns import Time
+    from certsync.grid.snapshot import Snapshot, Time
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Meter tables with a time column: one set of meters per time."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,9 @@ from certsync.errors import CertsyncWarning, InputError
 from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
+from certsync.grid.snapshot import Snapshot
 from certsync.io.meters.reader import MeterReader
-from certsync.io.tables.time_columns import Time, repeats, split_by_time
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """The meters of one time or, if its rows cannot be read, the `error` that says why.
-
-    `time` is as the table first spells it: text, or a number if it is a plain one. It is None if
-    the table has no times.
-    """
-
-    time: Time
-    measurements: Measurements | None
-    error: InputError | None = None
+from certsync.io.tables.time_columns import repeats, split_by_time
 
 
 def read_snapshots(

@@ -1,1 +1,1 @@
-"""State tables, result tables, and writing a file whole or not at all."""
+"""State tables and result tables."""

@@ -14,8 +14,8 @@ import numpy as np
 
 from certsync.errors import CertsyncWarning, InputError
 from certsync.study.sweeps.storage import journal, new_header, to_table
-from certsync.study.sweeps.trials import OWN_COLUMNS, Trial, describe, encode, run, tasks
-from certsync.study.sweeps.workers import on_dask, on_joblib
+from certsync.study.sweeps.trials import OWN_COLUMNS, Trial, describe, encode, failed, run, tasks
+from certsync.workers import KILLED, count_workers, run_jobs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,11 +46,10 @@ def sweep(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    for name, value, least in ("repeats", repeats, 1), ("seed", seed, 0), ("workers", workers, -1):
+    for name, value, least in ("repeats", repeats, 1), ("seed", seed, 0):
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}")
-    if workers == 0:
-        raise InputError("workers must be positive, or -1 for one per core")
+    workers = count_workers(workers)
     axes = _axes(grid)
     try:
         signature(trial).bind(None, **axes)
@@ -68,14 +67,9 @@ def sweep(
         total, title = len(everything), header["trial"]["name"]
         line = bar.add_task(title, total=total, completed=total - len(todo))
         if todo:
-            stream = (
-                on_joblib(runner, todo, workers)
-                if scheduler is None
-                else on_dask(runner, todo, scheduler)
-            )
-            with closing(stream):
-                for done, record in enumerate(stream, total - len(todo) + 1):
-                    add(record)
+            with closing(run_jobs(runner, todo, workers, scheduler)) as finished:
+                for done, (task, record) in enumerate(finished, total - len(todo) + 1):
+                    add(record or failed(task, f"the trial {KILLED}"))
                     bar.advance(line)
                     tenth = done < total and done * 10 % total < 10
                     if progress and tenth and not console.is_terminal:  # a log shows no bar
