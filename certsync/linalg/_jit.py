@@ -2,7 +2,7 @@
 
 Numba has no public way to check its cache files or to load them quickly. `_harden_cache` and
 `_load_without_compiler` hold all that we use of its private names, and a release that changes
-those still runs, with its own cache as it is.
+those still runs, though without a cache: numba's own could hold the code of an older source.
 """
 
 import hashlib
@@ -10,11 +10,14 @@ import io
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+
+from certsync.linalg._stamp import stamp
 
 # The releases against whose internals `_load_without_compiler` is tested. Others only start slower.
 _QUICK_LOADING = {(0, 68)}
@@ -30,13 +33,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     options = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
     try:
         compiled = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no writable cache directory
+        if numba.version_info[:2] in _QUICK_LOADING:
+            _load_without_compiler(compiled)
+        _harden_cache(compiled)
+    except (RuntimeError, AttributeError, ImportError):  # no writable directory, or other internals
         compiled = numba.njit(function, **options)
-    else:
-        with suppress(AttributeError, ImportError):
-            if numba.version_info[:2] in _QUICK_LOADING:
-                _load_without_compiler(compiled)
-            _harden_cache(compiled)
     _notice.kernels.add(compiled)
     return compiled
 
@@ -64,19 +65,22 @@ event.register("numba:compile", _notice)
 
 
 def _harden_cache(compiled: Any) -> None:
-    """Treat a cache file as absent unless it is whole, so that it is compiled and written again.
+    """Treat a cache file as absent unless it is whole and current, so that it is written again.
 
     Catching errors would not do: garbled machine code unpickles well, and then crashes or computes
-    something else. So each file ends in a digest of its content and of the source's stamp, where
+    something else. So each file ends in a digest of its content and of the kernel's stamp, where
     pickle does not look.
     """
-    cache = compiled._cache
-    files, load_overload = cache._cache_file, cache.load_overload
+    files, load_overload = compiled._cache._cache_file, compiled._cache.load_overload
     write, load_index, load_data = files._open_for_write, files._load_index, files._load_data
-    index_path, data_path, stamp = files._index_path, files._data_path, files._source_stamp
+    index_path, data_path = files._index_path, files._data_path
+
+    @cache
+    def origin() -> bytes:
+        return numba.__version__.encode() + stamp(compiled)
 
     def seal(content: bytes) -> bytes:
-        return hashlib.sha256(repr((numba.__version__, stamp)).encode() + content).digest()
+        return hashlib.sha256(origin() + content).digest()
 
     def whole(path: str) -> bool:
         try:
@@ -97,10 +101,11 @@ def _harden_cache(compiled: Any) -> None:
         loaded = load_overload(types, context)
         return loaded if loaded is not None and loaded.signature.args == types else None
 
+    files._source_stamp = None  # the seal replaces this, which covers the kernel's own file alone
     files._open_for_write = write_sealed
     files._load_index = lambda: load_index() if whole(index_path) else {}
     files._load_data = lambda name: load_data(name) if whole(data_path(name)) else None
-    cache.load_overload = load_matching
+    compiled._cache.load_overload = load_matching
 
 
 def _load_without_compiler(compiled: Any) -> None:
@@ -111,12 +116,11 @@ def _load_without_compiler(compiled: Any) -> None:
     """
     from numba.core.runtime import rtsys
 
-    cache = compiled._cache
-    guard, load = cache._guard_against_spurious_io_errors, cache._load_overload
+    guard, load = compiled._cache._guard_against_spurious_io_errors, compiled._cache._load_overload
 
     def load_overload(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         with guard():
             return load(signature, context)
 
-    cache.load_overload = load_overload
+    compiled._cache.load_overload = load_overload

@@ -4,12 +4,16 @@ import errno
 import importlib.util
 import logging
 import os
+import shutil
 import subprocess
 import sys
+import types
+from pathlib import Path
 
 import numba
 import pytest
 
+import certsync
 from certsync.linalg import _jit
 
 SOURCE = """
@@ -95,6 +99,86 @@ def test_code_of_an_older_source_is_not_run(fresh, tmp_path):
     assert compiles(fresh())
     path.write_bytes(old)
     assert compiles(fresh())
+
+
+CALLER = """
+import helpers
+from helpers import SHIFT, inner
+from certsync.linalg._jit import kernel
+
+@kernel
+def scale(x):
+    return inner(x) + SHIFT + helpers.TABLE[0]
+"""
+HELPERS = """
+import numpy as np
+from certsync.linalg._jit import kernel
+
+SHIFT, TABLE, DEEP, UNUSED = 10, np.array([200]), 3000, 7
+
+@kernel
+def inner(x):
+    return _innermost(x) * 1
+
+@kernel
+def _innermost(x):
+    return x + DEEP  # a comment
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "result"),
+    [
+        ("= 10,", "= 20,", 3221),
+        ("[200]", "[300]", 3311),
+        ("3000", "4000", 4211),
+        ("* 1", "* 2", 6212),
+        ("x + DEEP", "DEEP - x", 3209),
+        (", 7", ", 8", 3211),
+        ("a comment", "another", 3211),
+    ],
+)
+def test_the_cache_ends_with_a_change_to_what_a_kernel_compiles_in_and_no_sooner(
+    fresh, tmp_path, monkeypatch, old, new, result
+):
+    def with_helpers(source):
+        (path := tmp_path / "helpers.py").write_text(source)
+        monkeypatch.setitem(sys.modules, "helpers", module := types.ModuleType("helpers"))
+        exec(compile(source, path, "exec"), vars(module))
+        return fresh()
+
+    (tmp_path / "sample.py").write_text(CALLER)
+    assert with_helpers(HELPERS)(1) == 3211
+    scale = with_helpers(HELPERS.replace(old, new))
+    assert scale(1) == result
+    assert bool(scale.stats.cache_misses) == (result != 3211)
+
+
+def test_the_stamps_of_our_kernels_are_the_same_in_another_process_and_place(tmp_path):
+    shutil.copytree(
+        Path(certsync.__file__).parent,
+        tmp_path / "certsync",
+        ignore=shutil.ignore_patterns("__pycache__"),
+        copy_function=shutil.copy,
+    )
+    script = """
+from certsync import estimate, solve_staircase
+from certsync.linalg import _jit
+print(_jit.__file__, *(_jit.stamp(kernel).hex() for kernel in _jit._notice.kernels))
+"""
+    options = {"cwd": tmp_path, "text": True, "check": True, "capture_output": True}
+    printed = subprocess.run([sys.executable, "-c", script], **options).stdout
+    place, _, theirs = printed.partition("_jit.py ")
+    assert place.startswith(str(tmp_path.resolve())) and theirs.split()
+    assert certsync.estimate and certsync.solve_staircase  # loads their kernels here too
+    ours = (k for k in _jit._notice.kernels if k.__module__.startswith("certsync"))
+    assert set(theirs.split()) <= {_jit.stamp(kernel).hex() for kernel in ours}
+
+
+def test_no_cache_is_used_where_it_cannot_be_checked(fresh, tmp_path, monkeypatch):
+    monkeypatch.setattr(_jit, "_harden_cache", lambda compiled: compiled.renamed_by_numba)
+    assert compiles(fresh())
+    assert not list(tmp_path.rglob("*.nb*"))
 
 
 def test_a_full_disk_costs_only_the_cache(fresh, tmp_path, monkeypatch):
