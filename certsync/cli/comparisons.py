@@ -6,32 +6,18 @@ from contextlib import redirect_stdout
 from typing import Any, NamedTuple
 
 from certsync._arrays import ComplexArray
-from certsync.cli.console import note, say, say_json, say_table
-from certsync.cli.estimates import source_json
+from certsync.cli.console import note, say, say_json
 from certsync.cli.inputs import Inputs
+from certsync.cli.printing import source_of
 from certsync.errors import InputError
 from certsync.estimation.observability.determined import require_observable
 from certsync.estimation.problem.reduction import angle_problem
 from certsync.estimation.problem.wls import pose
 from certsync.grid.measurements import VM
 from certsync.io.matrices import MEANINGS, read_matrix
-from certsync.study.compare.run import Record, bounds_differ, compare
+from certsync.report.comparisons import comparison_summary
+from certsync.study.compare.run import compare
 from certsync.sync.problem import PhaseProblem
-
-# Heading: the record's field, and its format.
-_COLUMNS = {
-    "objective": ("objective", ".8g"),
-    "lower bound": ("lower_bound", ".8g"),
-    "gap": ("gap", ".1e"),
-    "SDP's bound": ("relaxation_bound", ".8g"),
-    "error (deg)": ("angle_rmse_degree", ".3g"),
-    "error (pu)": ("vm_rmse_pu", ".2g"),
-    "iterations": ("iterations", "d"),
-    "seconds": ("seconds", ".5f"),
-    "fastest": ("seconds_min", ".5f"),
-    "slowest": ("seconds_max", ".5f"),
-    "runs": ("repeats", "d"),
-}
 
 
 class Subject(NamedTuple):
@@ -54,9 +40,8 @@ def matrix_subject(path: str, role: str | None) -> Subject:
 
 
 def grid_subject(inputs: Inputs, magnitudes: str) -> Subject:
-    network, kind = inputs.network, "simulated meters" if inputs.simulation else "meters"
-    title = f"{network.name}: {network.n_buses} buses, {len(inputs.measurements)} {kind}"
-    meters, source = inputs.measurements, source_json(inputs)
+    network, meters = inputs.network, inputs.measurements
+    title, source = source_of(inputs).heading(), source_of(inputs).record()
     posed = pose(network, meters)
     if magnitudes == "free" or (magnitudes == "auto" and not posed.is_phase_problem):
         if posed.indexing.held.all():
@@ -86,8 +71,7 @@ def run_comparison(
     if as_json:
         say_json(subject.source | {"methods": [record.as_dict() for record in records]})
     else:
-        say(subject.title)
-        _say_records(records)
+        say(subject.title, *comparison_summary(records))
 
 
 def _angle_problem(inputs: Inputs) -> PhaseProblem:
@@ -106,40 +90,3 @@ def _angle_problem(inputs: Inputs) -> PhaseProblem:
             "--magnitudes free estimates them too"
         )
     return problem
-
-
-def _say_records(records: list[Record]) -> None:
-    columns = {
-        heading: column
-        for heading, column in _COLUMNS.items()
-        if any(getattr(record, column[0]) is not None for record in records)
-    }
-    if not any(map(bounds_differ, records)):
-        columns.pop("SDP's bound", None)
-    rows = [
-        [record.method, record.status.replace("_", " ")]
-        + [_cell(getattr(record, name), style) for name, style in columns.values()]
-        for record in records
-    ]
-    say_table(["method", "status", *columns], rows, text_columns=2)
-    remarks: dict[str, list[str]] = {}
-    for record in records:
-        spans = {"the lower bound": record.vm_range, "the SDP's bound": record.relaxation_vm_range}
-        said = [
-            f"{name} covers only magnitudes from {s[0]:g} to {s[1]:g}"
-            for name, s in spans.items()
-            if s
-        ]
-        if (angle := record.angle_range_degree) is not None:
-            near = f"within {angle:g} degrees of the best state's"
-            said.append(f"the lower bound covers only branch angles {near}")
-        for remark in filter(None, [record.reason, *said]):
-            remarks.setdefault(remark, []).append(record.method)
-    if remarks:
-        say("")
-    for remark, methods in remarks.items():
-        say(f"{'all' if len(methods) == len(records) > 2 else ', '.join(methods)}: {remark}")
-
-
-def _cell(value: float | None, style: str) -> str:
-    return "" if value is None else format(value, style)

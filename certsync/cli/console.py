@@ -6,37 +6,34 @@ import logging
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
 
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from certsync.errors import InputError
+from certsync.report.text import Line
+
+_STYLES = {"plain": "", "good": "green", "doubtful": "yellow", "heading": "bold"}
 
 
 def note(message: str) -> None:
     print(_printable(message, sys.stderr), file=sys.stderr)
 
 
-def say(message: str = "", style: str = "") -> None:
+def warn(*warnings: str) -> None:
+    for warning in warnings:
+        note(f"warning: {warning}")
+
+
+def say(*lines: Line | str) -> None:
     """Print text as it is: users' names are never read as markup."""
-    Console(soft_wrap=True).print(Text(_printable(message, sys.stdout), style))
-
-
-def say_fields(fields: Iterable[tuple[str, str]]) -> None:
-    say("\n".join(f"  {label:<13}{text}" for label, text in fields))
-
-
-def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
-    table = Table(box=None, pad_edge=False)
-    for index, title in enumerate(header):
-        table.add_column(title, justify="left" if index < text_columns else "right")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    Console(width=200).print(table)  # wider than any table here, so that no figure is cut
+    console = Console(soft_wrap=True)
+    for line in lines:
+        text, tone = Line(line) if isinstance(line, str) else line
+        console.print(Text(_printable(text, sys.stdout), _STYLES[tone]))
 
 
 def say_json(document: dict[str, Any]) -> None:

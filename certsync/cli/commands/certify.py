@@ -20,14 +20,15 @@ def certify(
 ) -> None:
     """Bound how far a given state is from optimal, and look for a better one."""
     import certsync as cs
-    from certsync.cli.estimates import report_judgement
     from certsync.cli.inputs import check_outputs, load_inputs
+    from certsync.cli.printing import print_judgement
 
     check_outputs([out, proof], [case, meter_file, state_file])
     inputs = load_inputs(case, meter_file, **vars(reading))
-    network, meters = inputs.network, inputs.measurements
+    network, meters = inputs.network, inputs.given
     state = cs.read_state(state_file, network)
-    result = cs.certify_state(network, meters, state, **vars(certifying))
+    zeros = inputs.zero_injections
+    result = cs.certify_state(network, meters, state, zero_injections=zeros, **vars(certifying))
     if out:
         cs.write_state(out, result.best_voltage, network, measurements=meters)
     try:
@@ -36,5 +37,5 @@ def certify(
 
             save_proof(proof, inputs, result)
     finally:  # a proof that fails must not lose the verdict
-        report_judgement(inputs, result, as_json=json)
+        print_judgement(result, as_json=json)
     raise Exit(0 if result.certificate.certified else 1)

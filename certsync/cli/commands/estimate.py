@@ -53,9 +53,9 @@ def estimate(
     """
     import certsync as cs
     from certsync.cli.console import note
-    from certsync.cli.estimates import report_estimate
     from certsync.cli.inputs import Series, check_outputs, load_inputs_or_series
     from certsync.cli.outputs import Outputs
+    from certsync.cli.printing import print_estimate
 
     check_outputs([out, out_branches, out_meters, plot, proof], [case, meter_file])
     check_outputs([out_branches, out_meters, proof], [start])
@@ -89,9 +89,7 @@ def estimate(
     figures = outputs.figures(network, meters, result)
     outputs.write_one(inputs, result, figures)
     with ExitStack() as last_first:  # a step that fails loses none of the others
-        last_first.callback(
-            report_estimate, inputs, result, figures, as_json=json, searched=remove_bad_data
-        )
+        last_first.callback(print_estimate, inputs, result, figures, as_json=json)
         if plot:
             from certsync.study.plots.estimate import plot_estimate
 

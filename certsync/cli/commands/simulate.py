@@ -17,12 +17,12 @@ def simulate(
 ) -> None:
     """Solve the power flow, and write noisy meter readings of it."""
     import certsync as cs
-    from certsync.cli.estimates import report_simulation
     from certsync.cli.inputs import check_outputs, simulate_inputs
+    from certsync.cli.printing import print_simulation
 
     check_outputs([out, truth], [case])
     inputs = simulate_inputs(case, **vars(simulating))
     cs.write_measurements(out, inputs.measurements, inputs.network)
     if truth and inputs.truth is not None:
         cs.write_state(truth, inputs.truth, inputs.network, measurements=inputs.measurements)
-    report_simulation(inputs, out, truth, as_json=json)
+    print_simulation(inputs, out, truth, as_json=json)

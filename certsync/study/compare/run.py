@@ -80,12 +80,6 @@ class Record:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
 
 
-def bounds_differ(record: Record) -> bool:
-    """Whether a relaxation's bound says something that the record's lower bound does not."""
-    own, common = record.relaxation_bound, record.lower_bound
-    return own is not None and common is not None and abs(own - common) > 1e-8 * common
-
-
 def compare(
     problem: PhaseProblem | tuple[Network, Measurements],
     methods: Choices | None = None,

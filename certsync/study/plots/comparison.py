@@ -8,7 +8,9 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from certsync.study.compare.run import Record, bounds_differ
+from certsync.report.comparisons import bounds_differ
+from certsync.report.verdict import status_words
+from certsync.study.compare.run import Record
 from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
 
 # A method keeps its colour in every panel, so the verdict is told by the marker.
@@ -37,7 +39,9 @@ def plot_comparison(
     if any(record.angle_rmse_degree is not None for record in records):
         panels["RMS angle error (degrees)"] = [record.angle_rmse_degree for record in records]
     curved = sum(len(record.history) > 1 for record in records)
-    heights = [0.3 + 0.22 * len(records), *[max(_CURVES_HEIGHT, 0.17 * curved)] * bool(curved)]
+    heights = [0.3 + 0.22 * len(records)]
+    if curved:
+        heights.append(max(_CURVES_HEIGHT, 0.17 * curved))
     with figure(path, width=PAGE_WIDTH, height=sum(heights) + 1.0) as unused:
         canvas = unused.figure
         unused.remove()
@@ -82,7 +86,7 @@ def _draw_rows(part: Any, records: Sequence[Record], panels: dict[str, list[floa
     axes[0].set_ylim(max(len(records), 1) - 0.5, -0.5)
 
     shown = [status for status in _VERDICTS if any(r.status == status for r in records)]
-    keys = [Line2D([], [], color="0.3", label=s.replace("_", " "), **_mark(s)) for s in shown]
+    keys = [Line2D([], [], color="0.3", label=status_words(s), **_mark(s)) for s in shown]
     if own_gaps:
         places = list(own_gaps.values()), list(own_gaps)
         keys += axes[1].plot(*places, label="best point to the SDP's bound", **_SDP_BOUND)

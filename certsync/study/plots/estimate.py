@@ -14,6 +14,7 @@ from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
+from certsync.report.estimates import estimate_title
 from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
 
 _MOST_LABELS = 14
@@ -30,16 +31,8 @@ def plot_estimate(
         _profile(axes[0, 0], axes[0, 1], network, measurements, result)
         _residuals(axes[1, 0], network, measurements, result)
         _convergence(axes[1, 1], result)
-        test, status = result.chi_square, result.certificate.status.replace("_", " ")
-        if (span := result.certificate.vm_range) and result.certificate.certified:
-            status += f" for magnitudes from {span[0]:g} to {span[1]:g} per unit"
-        if (angle := result.certificate.angle_range_degree) and result.certificate.certified:
-            status += f"{' and' if span else ' for'} branch angles within {angle:g} degrees"
-        fit = "not possible" if test.threshold is None else "passed" if test.passed else "failed"
-        axes[0, 0].figure.suptitle(
-            f"{literal(network.name[:40])}: objective {result.objective:.6g}, {status}; "
-            f"chi-square test {fit}"
-        )
+        title = f"{literal(network.name[:40])}: {estimate_title(result)}"
+        axes[0, 0].figure.suptitle(title, wrap=True)
 
 
 def _profile(

@@ -1,0 +1,212 @@
+"""The summary, the title and the record of an estimate, and those of a judged state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from certsync._arrays import BoolArray, ComplexArray, RealArray
+from certsync.errors import has_code
+from certsync.grid import kinds
+from certsync.grid.places import describe_meter
+from certsync.io.meters.files import meter_rows
+from certsync.io.results.states import state_rows
+from certsync.report import verdict
+from certsync.report.source import Simulation, Source
+from certsync.report.text import Fields, Line, counted, field_lines, table_lines
+from certsync.sync.metrics import grouped_rmse_degree
+
+if TYPE_CHECKING:
+    from certsync.estimation.results import Estimate, Judgement
+
+_MOST_BUSES_SHOWN = 15
+_CERTIFICATE_KEYS = (
+    *("objective", "lower_bound", "gap", "tolerance", "proved", "unique"),
+    *("vm_range", "angle_range_degree", "reason"),
+)
+_SOLVER_KEYS = "start", "converged", "iterations", "seconds"
+
+StandardErrors = Mapping[str, RealArray] | None  # as columns of the state table
+
+
+def estimate_summary(
+    result: "Estimate",
+    *,
+    simulation: Simulation = None,
+    truth: ComplexArray | None = None,
+    errors: StandardErrors = None,
+) -> list[Line]:
+    """All but the warnings. A small grid's state is listed too."""
+    source = Source.of(result, simulation)
+    network, meters = source.network, source.measurements
+    fields = _verdict_fields(source, result, verdict.ESTIMATE, _advice(result))
+    steps, seconds = counted(result.iterations, "Newton step"), sum(result.seconds.values())
+    fields.append(("solver", f"{result.start} start, {steps}, {seconds:.2g} s"))
+    if truth is not None:
+        error = _error(source, result.voltage, truth)
+        angles = f"angles {error['va_rmse_degree']:.3g} degrees"
+        fields.append(("RMS error", f"{angles}, magnitudes {error['vm_rmse_pu']:.2g} per unit"))
+    for k in result.removed:
+        fields.append(("removed", describe_meter(network, meters.kind[k], meters.site[k])))
+    if result.remove_bad_data and not result.removed:
+        fields.append(("removed", "no meter"))
+
+    lines = _lines(source, result, verdict.ESTIMATE, fields)
+    if network.n_buses <= _MOST_BUSES_SHOWN:
+        rows = state_rows(result.voltage, network, errors, meters)
+        cells = ([_cell(value) for value in row.values()] for row in rows)
+        lines += [Line(), *table_lines(list(rows[0]), cells, text_columns=0)]
+    return lines
+
+
+def estimate_title(result: "Estimate") -> str:
+    """The verdict and the fit, for a figure."""
+    status = verdict.phrase(result.certificate, result.magnitudes)
+    fit = verdict.fit_words(result.chi_square)
+    return f"objective {result.objective:.6g}, {status}; chi-square test {fit}"
+
+
+def estimate_record(
+    result: "Estimate",
+    *,
+    simulation: Simulation = None,
+    truth: ComplexArray | None = None,
+    errors: StandardErrors = None,
+    more_warnings: Sequence[str] = (),
+) -> dict[str, Any]:
+    source = Source.of(result, simulation)
+    network, meters = source.network, source.measurements
+    return {
+        **_verdict_record(source, result),
+        "warnings": [*result.warnings, *more_warnings],
+        **{key: getattr(result, key) for key in _SOLVER_KEYS},
+        "error": None if truth is None else _error(source, result.voltage, truth),
+        "removed": meter_rows(meters, network, result.removed),
+        "buses": state_rows(result.voltage, network, errors, meters),
+    }
+
+
+def failure_record(case: str, status: str, reason: str) -> dict[str, Any]:
+    """An estimate's keys where there is none, so that a script can read every snapshot alike."""
+    nulls = "simulated", *_CERTIFICATE_KEYS, "magnitudes", "chi_square", *_SOLVER_KEYS, "error"
+    known = {"case": case, "status": status, "reason": reason}
+    return dict.fromkeys(nulls) | known | {"warnings": [], "removed": [], "buses": []}
+
+
+def judgement_summary(result: "Judgement") -> list[Line]:
+    """All but the warnings."""
+    source, best, centre = Source.of(result), result.best_certificate, verdict.BEST_STATE
+    status = verdict.phrase(best, result.magnitudes, centre)
+    apart = f"{result.va_distance_degree:.3g} degrees and {result.vm_distance:.2g} per unit"
+    fields = [
+        *_verdict_fields(source, result, centre, advice=""),
+        ("better state", "yes" if result.better_exists else "none found, beyond the tolerance"),
+        ("best found", f"objective {best.objective:.8g}, {status}"),
+        ("distance", f"up to {apart} at a bus"),
+    ]
+    return _lines(source, result, centre, fields)
+
+
+def judgement_record(result: "Judgement") -> dict[str, Any]:
+    source, best = Source.of(result), result.best_certificate
+    return _verdict_record(source, result) | {
+        "better_exists": result.better_exists,
+        "best": {
+            "status": best.status.value,
+            "objective": best.objective,
+            "vm_range": best.vm_range,
+            "angle_range_degree": best.angle_range_degree,
+            "vm_distance_pu": result.vm_distance,
+            "va_distance_degree": result.va_distance_degree,
+        },
+        "removed": [],
+        "buses": state_rows(result.voltage, source.network, measurements=source.measurements),
+    }
+
+
+def _verdict_record(source: Source, result: "Estimate | Judgement") -> dict[str, Any]:
+    return {
+        **source.record(),
+        "status": result.certificate.status.value,
+        **{key: getattr(result.certificate, key) for key in _CERTIFICATE_KEYS},
+        "magnitudes": result.magnitudes,
+        "chi_square": asdict(result.chi_square),
+        "warnings": list(result.warnings),
+    }
+
+
+def _lines(
+    source: Source, result: "Estimate | Judgement", centre: str, fields: Fields
+) -> list[Line]:
+    said = verdict.verdict_lines(result.certificate, result.magnitudes, centre)
+    return [Line(source.heading()), *said, *field_lines(fields)]
+
+
+def _verdict_fields(
+    source: Source, result: "Estimate | Judgement", centre: str, advice: str
+) -> Fields:
+    """The figures behind the verdict. The `advice` follows a failed chi-square test."""
+    certificate, test = result.certificate, result.chi_square
+    rigour = ", proved in exact arithmetic for the states covered" if certificate.proved else ""
+    fields = [
+        ("objective", f"{certificate.objective:.8g}"),
+        ("lower bound", f"{certificate.lower_bound:.8g}{rigour}"),
+        ("gap", f"{certificate.gap:.2g} (tolerance {certificate.tolerance:.2g})"),
+        ("covers", verdict.scope(certificate, result.magnitudes, centre)),
+    ]
+    if certificate.certified:
+        fields.append(("optima", _optima(source, result)))
+    if test.threshold is None:
+        return [*fields, ("chi-square", "no test: no meter is redundant")]
+    figures = f"{test.degrees_of_freedom} degrees of freedom, limit {test.threshold:.6g}"
+    fit = f"{verdict.fit_words(test)} ({figures})"
+    if not test.passed:
+        fit += f": the meters disagree by more than their sigmas{advice}"
+    return [*fields, ("chi-square", fit)]
+
+
+def _optima(source: Source, result: "Estimate | Judgement") -> str:
+    if not result.certificate.unique:
+        return "there may be several"
+    text, framed = "only one among the states covered", _framed(source)
+    if not framed.any():
+        text += ", up to a common phase"
+    elif not framed.all():
+        text += ", up to a common phase in each island with no angle meter"
+    return f"{text} (not part of the proof)" if result.certificate.proved else text
+
+
+def _advice(result: "Estimate") -> str:
+    if result.likely_cause:
+        return "; a warning names the likely cause"
+    if has_code(result.warnings, "at limit"):
+        return "; --vm-range holds the estimate back, so try a wider one"
+    return "" if result.remove_bad_data else "; try --remove-bad-data"
+
+
+def _framed(source: Source) -> BoolArray:
+    """Per island, whether its angles stand in the frame of its meters."""
+    return kinds.metered_phase(source.network, source.measurements.kind, source.measurements.site)
+
+
+def _error(source: Source, voltage: ComplexArray, truth: ComplexArray) -> dict[str, float]:
+    """RMS errors against the truth, each island in its meters' frame, else at its best phase."""
+    network = source.network
+    live = network.bus_node >= 0
+    voltage, truth = voltage[live], truth[live]
+    island = network.islands[network.bus_node[live]]
+    free = ~_framed(source)[island]
+    squares = np.sum(np.angle(voltage[~free] * truth[~free].conj(), deg=True) ** 2)
+    if free.any():
+        squares += free.sum() * grouped_rmse_degree(voltage[free], truth[free], island[free]) ** 2
+    return {
+        "va_rmse_degree": float(np.sqrt(squares / len(voltage))),
+        "vm_rmse_pu": float(np.sqrt(np.mean((np.abs(voltage) - np.abs(truth)) ** 2))),
+    }
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    return f"{value:.6f}" if isinstance(value, float) else str(value)
