@@ -135,4 +135,4 @@ def pose_islands(
 ) -> tuple[WlsProblem, list[Island]]:
     problem = pose(network, measurements, magnitudes)
     require_observable(problem)
-    return problem, split(problem, measurements, magnitudes)
+    return problem, split(problem)

@@ -46,10 +46,11 @@ def grid_hints(evidence: Evidence) -> tuple[Record, RealArray]:
     floor, price = (np.pad(column, (0, count - n)) for column in (floor, price))
     order = indexing.quantity_index[meter_order(problem)] - indexing.of_arguments.start
     order, (first, second) = order[order >= 0], links[:, link > 0]
+    of_powers = s0[::2], s0[1::2], y[::2], y[1::2], powers.pair_weight * (1 - _KEPT)
     return {
         "level": region.objective * (1 + 1e-8),
         "anchor": _anchor(evidence, region, expansion.u0),
-        "powers": rows(s0[::2], s0[1::2], y[::2], y[1::2], powers.pair_weight * (1 - _KEPT)),
+        "powers": rows(*(column[indexing.read_sites] for column in of_powers)),
         "moduli": rows(u0, d, weight, floor, price),
         "angles": rows(midpoint(angles.y)[order], angles.weight[order], angle_price[order]),
         "links": rows(first, second, direction[second] - direction[first], link[link > 0]),

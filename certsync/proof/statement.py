@@ -36,7 +36,7 @@ class Changes:
 
     def islands(self, network: Network, given: Measurements) -> list[Island]:
         meters, magnitudes = self.fitted(network, given), ("auto", "fixed")[self.fixed_magnitudes]
-        return split(pose(network, meters, magnitudes), meters, magnitudes)
+        return split(pose(network, meters, magnitudes))
 
 
 def as_grid(problem: Any) -> Grid:

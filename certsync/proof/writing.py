@@ -161,7 +161,8 @@ def _same(island: Island, evidence: Evidence | None) -> bool:
     ours, theirs = island.problem, evidence.problem if evidence else island.problem
     return (
         ours.network.n_nodes == theirs.network.n_nodes
-        and np.array_equal(ours.indexing.quantity_index, theirs.indexing.quantity_index)
+        and np.array_equal(ours.indexing.kind, theirs.indexing.kind)
+        and np.array_equal(ours.indexing.site, theirs.indexing.site)
         and np.array_equal(ours.meter_value, theirs.meter_value)
     )
 

@@ -7,6 +7,12 @@ from certsync._arrays import BoolArray, IntArray
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.linalg.arithmetic import PRIME
 from certsync.linalg.rank import eliminate, null_vector
+from certsync.linalg.ties import tied_classes
+
+
+def pairs_tie_every_node(problem: WlsProblem) -> bool:
+    """Whether the meters in pairs alone fix the ratio of any two voltages."""
+    return not np.count_nonzero(paired_groups(problem))
 
 
 def paired_groups(problem: WlsProblem) -> IntArray:
@@ -14,7 +20,8 @@ def paired_groups(problem: WlsProblem) -> IntArray:
 
     An angle meter counts as a pair, since a modulus can be paid for in other ways.
     """
-    paired = problem.power_weight(1).reshape(-1, 2).min(axis=1) > 0
+    weight = problem.power_weight(1)
+    paired = np.minimum(weight[::2], weight[1::2]) > 0
     aimed = (problem.weight + problem.exact)[problem.indexing.of_arguments] > 0
     key = "groups", paired.tobytes(), aimed.tobytes()
     return problem.indexing.remember(key, lambda: _groups(problem, paired, aimed))
@@ -24,6 +31,9 @@ def _groups(problem: WlsProblem, paired: BoolArray, aimed: BoolArray) -> IntArra
     """By the null space of rows that are generic but for summing to 0, in exact arithmetic."""
     indexing, n = problem.indexing, problem.network.n_nodes
     powers, angles = indexing.powers.rows, indexing.arguments.phasors.rows
+    tied = tied_classes(powers.start, powers.column, powers.own_column, paired, n)
+    if not np.count_nonzero(tied):  # as on most grids, which then need no elimination
+        return tied
     # A voltage angle is read against the ground, which is column n.
     against = np.where(indexing.arguments.modulus_index < n, n, angles.own_column)
     row = np.append(powers.row, powers.count + angles.row).astype(np.intp)
@@ -37,8 +47,7 @@ def _groups(problem: WlsProblem, paired: BoolArray, aimed: BoolArray) -> IntArra
     rows = sp.csr_array((np.append(weight, -weight), where), (powers.count + angles.count, n + 1))
     rows.data %= PRIME
     ratio = null_vector(eliminate(rows))[:n]
-    components = indexing.analysis.components
-    alone = (np.bincount(components) == 1)[components]  # no meter couples it, and none need
+    alone = ~indexing.coupled  # no meter couples it, and none need
     _, group = np.unique(ratio, return_inverse=True)
     rank = np.argsort(np.argsort(-np.bincount(group, ~alone), kind="stable"))
     return np.where(alone, 0, rank[group])

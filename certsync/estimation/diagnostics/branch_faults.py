@@ -19,7 +19,6 @@ from certsync.estimation.diagnostics.trials import (
     Explanation,
     Trial,
     attempt,
-    ignoring,
 )
 from certsync.grid import kinds
 from certsync.grid.network import Network
@@ -141,14 +140,12 @@ def _opened(base: Trial, branch: int) -> Explanation:
     network, meters = base.network, base.meters
     ends = network.n_nodes + branch + np.array([0, network.n_branches])
     # The angle of no current is arbitrary.
-    meters = ignoring(
-        meters, np.isin(meters.site, ends) & kinds.each(meters.kind, lambda k: k.wraps)
-    )
+    angles = np.flatnonzero(np.isin(meters.site, ends) & kinds.each(meters.kind, lambda k: k.wraps))
     y_ff, y_ft, y_tf, y_tt = y = _two_port(network, branch)
     leak, name = _LEAK * y, describe_branch(network, branch)
     text = f"{name[0].upper()}{name[1:]} looks open{{}}, but the case has it in service"
 
-    both = attempt(_with_branch(network, branch, leak), meters, base.solution.voltage)
+    both = attempt(_with_branch(network, branch, leak), meters, base.solution.voltage, angles)
     best = Explanation(Cause("open branch", text.format(""), branch), both)
     determinant = y_ff * y_tt - y_ft * y_tf
     charged = y_ff and y_tt and abs(determinant) > _LEAK * abs(y_ff * y_tt)
@@ -157,7 +154,9 @@ def _opened(base: Trial, branch: int) -> Explanation:
             changed = _with_branch(network, branch, leak + determinant * np.array(left))
             side = describe_site(network, int(end)).removeprefix("the ").partition(" of ")[0]
             cause = Cause("open branch", text.format(f" at its {side}"), branch)
-            one = Explanation(cause, attempt(changed, meters, both.solution.voltage), MARGIN)
+            one = Explanation(
+                cause, attempt(changed, meters, both.solution.voltage, angles), MARGIN
+            )
             best = min(best, one, key=lambda explanation: explanation.cost)
     return best
 

@@ -12,6 +12,7 @@ from certsync._arrays import RealArray
 from certsync.errors import InputError
 from certsync.estimation.diagnostics.branch_faults import branch_faults
 from certsync.estimation.diagnostics.table_faults import (
+    idle_angles,
     soften,
     tiny_sigmas,
     wrong_signs,
@@ -23,7 +24,6 @@ from certsync.estimation.diagnostics.trials import (
     Explanation,
     Trial,
     attempt,
-    ignoring,
 )
 from certsync.estimation.problem.solution import Solution
 from certsync.grid.measurements import VM, Measurements
@@ -46,6 +46,9 @@ def likely_cause(network: Network, given: Measurements, solution: Solution) -> C
 
 def _likely_cause(network: Network, given: Measurements, solution: Solution) -> Cause | None:
     meters, tiny = soften(given)
+    used = np.flatnonzero(~idle_angles(meters, tiny))
+    if len(used) < len(given):
+        given, meters, tiny = given.select(used), meters.select(used), tiny[used]
     base = attempt(network, meters, solution.voltage)
     if not (base.solution.converged and base.plausible):
         base = min(base, attempt(network, meters), key=lambda trial: trial.objective)
@@ -80,7 +83,8 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
         )
     for cause in tied:
         text += f" This fits about as well: {cause.text[0].lower()}{cause.text[1:]}."
-    return replace(best.cause, text=text)
+    blamed = None if best.cause.meter is None else int(used[best.cause.meter])
+    return replace(best.cause, text=text, meter=blamed)
 
 
 def _with_outliers(best: Explanation) -> tuple[list[int], float]:
@@ -119,7 +123,7 @@ def _stands(base: Trial, best: Explanation, bad: list[int], left: float, tried: 
         return False
     # Gross errors are beyond first order, so the meters get a real fit too.
     blamed = [*bad, next((k for k in worst if k not in bad), worst[0])]
-    rival = attempt(network, ignoring(base.meters, blamed), best.trial.solution.voltage)
+    rival = attempt(network, base.meters, best.trial.solution.voltage, blamed)
     if best.trial.plausible and not rival.plausible:
         return beats(base.objective)
     return beats(rival.objective + base.outlier_cost * len(bad))

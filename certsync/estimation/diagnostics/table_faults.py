@@ -12,7 +12,6 @@ from certsync.estimation.diagnostics.trials import (
     Explanation,
     Trial,
     attempt,
-    ignoring,
 )
 from certsync.grid import kinds
 from certsync.grid.kinds import Quantity
@@ -31,7 +30,6 @@ def soften(meters: Measurements) -> tuple[Measurements, BoolArray]:
     """The meters with each absurdly small sigma raised to a merely small one, and which those are.
 
     A wrong meter then keeps a residual by which it can be found, and a right one still holds.
-    The angle of a current that reads zero is silenced: it is arbitrary, and would hide the rest.
     """
     usual = np.ones(len(meters))
     for kind in np.unique(meters.kind):
@@ -41,11 +39,15 @@ def soften(meters: Measurements) -> tuple[Measurements, BoolArray]:
         sigmas, values = meters.sigma[loaded & (meters.sigma > 0)], np.abs(meters.value[loaded])
         usual[own] = max(_median(sigmas), _BEST_ACCURACY * (_median(values) or 1.0))
     tiny = meters.sigma < usual / _ABSURD
-    softened = replace(meters, sigma=np.where(tiny, usual / _SOFTENED, meters.sigma))
+    return replace(meters, sigma=np.where(tiny, usual / _SOFTENED, meters.sigma)), tiny
+
+
+def idle_angles(meters: Measurements, tiny: BoolArray) -> BoolArray:
+    """The angles of the currents that read zero. They are arbitrary, and would hide the rest."""
     current = kinds.each(meters.kind, lambda k: k.quantity == Quantity.CURRENT)
     angle = kinds.each(meters.kind, lambda k: k.wraps)
-    idle = meters.site[current & ~angle & (meters.value < _ZERO_SIGMAS * meters.sigma) & ~tiny]
-    return ignoring(softened, current & angle & np.isin(meters.site, idle)), tiny
+    zero = current & ~angle & (meters.value < _ZERO_SIGMAS * meters.sigma) & ~tiny
+    return current & angle & np.isin(meters.site, meters.site[zero])
 
 
 def _median(values: RealArray) -> float:
@@ -70,7 +72,7 @@ def tiny_sigmas(base: Trial, given: Measurements, tiny: BoolArray) -> Iterator[E
     # An exact meter or a zero injection is meant to be so sure. Any other is blamed in a tie.
     passive = site < network.n_nodes and network.zero_injection[site]
     reasoned = not given.sigma[k] or (passive and not given.value[k])
-    trial = attempt(network, ignoring(base.meters, [k]), base.solution.voltage)
+    trial = attempt(network, base.meters, base.solution.voltage, [k])
     yield Explanation(Cause("sigma", text, meter=k), trial, MARGIN * (0.7 if reasoned else -1.5))
 
 

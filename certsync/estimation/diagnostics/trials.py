@@ -1,14 +1,14 @@
 """Quick local fits, with no certificate, of a case and its meters as they might really be."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
 
-from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
+from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
-from certsync.errors import SolverError
+from certsync.errors import SolverError, UnobservableError
 from certsync.estimation.diagnostics.bad_data import default_threshold
 from certsync.estimation.diagnostics.residuals import Linearization, linearize
 from certsync.estimation.problem.islands import join, split
@@ -28,7 +28,6 @@ MARGIN = 9.0
 _STEPS = 20
 _LENIENT = 1e-4  # the level of chi-square for a fit that counts as restored
 _MOST_OUTLIERS, _FREEDOM_PER_OUTLIER = 10, 8
-_IGNORED = 1e6  # a sigma, in per unit, that silences a meter without a new sparse analysis
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,8 @@ class Cause:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """A fit to those of the `meters` that are active in its `problem`."""
+
     network: Network
     meters: Measurements
     problem: WlsProblem
@@ -72,7 +73,7 @@ class Trial:
         """None where the Jacobian is singular, as at a state that absurd readings have wrecked."""
         try:
             return linearize(self.problem, self.solution.voltage)
-        except SolverError:
+        except (SolverError, UnobservableError):
             return None
 
     def outliers(self, spare: int, barred: Sequence[int] = ()) -> tuple[list[int], RealArray]:
@@ -81,11 +82,11 @@ class Trial:
         All but the first are worth their `outlier_cost`. There are at most `spare` more than the
         few that any table may have. The `barred` are never among them.
         """
-        fit, count = self.linear, len(self.meters)
+        fit, fitted = self.linear, np.flatnonzero(self.problem.active[: len(self.meters)])
         if fit is None:
             return [], np.array([self.objective])
         residual, redundancy = fit.covariance.residual(fit.residual), fit.covariance.redundancy
-        allowed = ~np.isin(np.arange(count), barred)
+        allowed, count = ~np.isin(fitted, barred), len(fitted)
         most = spare + min(_MOST_OUTLIERS, self.problem.degrees_of_freedom // _FREEDOM_PER_OUTLIER)
         worst: list[int] = []
         objectives = [self.objective]
@@ -99,7 +100,7 @@ class Trial:
             column -= sum(u * u[k] for u in projected)
             projected.append(u := column / np.linalg.norm(column))
             residual, redundancy = residual - u * (u @ residual), redundancy - u**2
-            worst.append(k)
+            worst.append(int(fitted[k]))
             objectives.append(float(residual @ residual))
         return worst, np.array(objectives)
 
@@ -117,19 +118,20 @@ class Explanation:
         return self.trial.objective + self.handicap
 
 
-def attempt(network: Network, meters: Measurements, start: ComplexArray | None = None) -> Trial:
+def attempt(
+    network: Network,
+    meters: Measurements,
+    start: ComplexArray | None = None,
+    without: IntArray | Sequence[int] = (),
+) -> Trial:
     """Descend from these node voltages, or from each island's first start."""
-    problem = pose(network, meters)
+    active = np.ones(len(meters), dtype=bool)
+    active[list(without)] = False
+    problem = pose(network, meters, active=active)
     if start is None:
-        islands = split(problem, meters, "auto")
+        islands = split(problem)
         start = join(islands, [_first_start(island.problem) for island in islands])
     return Trial(network, meters, problem, find_minimum(problem, start, max_iterations=_STEPS))
-
-
-def ignoring(meters: Measurements, which: BoolArray | IntArray | list[int]) -> Measurements:
-    sigma = meters.sigma.copy()
-    sigma[which] = _IGNORED * np.clip(np.abs(meters.value[which]), 1, _IGNORED**3)
-    return replace(meters, sigma=sigma)
 
 
 def _first_start(problem: WlsProblem) -> ComplexArray:

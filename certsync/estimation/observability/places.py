@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from certsync._arrays import BoolArray, IntArray
 from certsync._caching import cached_property
+from certsync._frozen import once_per_record
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
 from certsync.grid.measurements import VM, P, Q
 from certsync.grid.network import Network
+from certsync.linalg.ties import tied_classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +67,22 @@ class Places:
         return kinds.metered_phase(self.network, self.kind, self.site)
 
     def pieces(self, sites: BoolArray) -> IntArray:
-        """Label the components of the graph of the branches that have an end among these sites."""
-        from scipy.sparse.csgraph import connected_components
+        """Number the nodes so that those share a number which the powers at these sites join.
 
+        A flow joins the ends of its branch. So does an injection, if it is the only branch there
+        whose ends are not joined yet.
+        """
         network = self.network
-        branches = sites[network.n_nodes :].reshape(2, -1).any(axis=0)
-        branches &= network.series_admittance != 0
-        ends = network.from_node[branches], network.to_node[branches]
-        graph = sp.csr_array((np.ones(len(ends[0])), ends), shape=(network.n_nodes,) * 2)
-        return connected_components(graph, directed=False)[1]
+        start, far = _far_ends(network)
+        live = sites & (network.site_node >= 0)
+        return tied_classes(start, far, network.site_node, live, network.n_nodes)
+
+
+@once_per_record
+def _far_ends(network: Network) -> tuple[IntArray, IntArray]:
+    """As compressed rows, the far node of every branch that each site sends its power into."""
+    ends = np.flatnonzero(np.tile(network.series_admittance != 0, 2))
+    sites = np.append(network.site_node[network.n_nodes + ends], network.n_nodes + ends)
+    far = np.tile(np.append(network.to_node, network.from_node)[ends], 2)
+    start = np.append(0, np.cumsum(np.bincount(sites, minlength=network.n_sites)))
+    return start.astype(np.uint32), far[np.argsort(sites, kind="stable")].astype(np.uint32)

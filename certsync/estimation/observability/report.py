@@ -69,7 +69,7 @@ def observability(
         if observable := not undetermined.any():
             break
     if voltage is None:
-        voltage = network.to_buses(_operating_point(problem, measurements, observable))
+        voltage = network.to_buses(_operating_point(problem, observable))
     return Observability(
         observable,
         _islands(network, rho, theta),
@@ -109,9 +109,9 @@ def _missing(places: Places, model: _Model) -> tuple[tuple[int, int], ...]:
     return tuple(sorted(zip(new_kind[:count].tolist(), new_site[:count].tolist(), strict=True)))
 
 
-def _operating_point(problem: WlsProblem, meters: Measurements, observable: bool) -> ComplexArray:
+def _operating_point(problem: WlsProblem, observable: bool) -> ComplexArray:
     if observable:
-        islands = split(problem, meters, "auto")
+        islands = split(problem)
         found = search_islands(islands, Request(), {}, None)
         return join(islands, [part.solution.voltage for part in found])
     return no_load_phases(problem.network)

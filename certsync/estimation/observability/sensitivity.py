@@ -89,7 +89,7 @@ def unseen_step(places: Places) -> IntArray:
 def plainly_observable(places: Places) -> bool:
     """A sufficient test that needs no elimination, and that the usual layouts pass.
 
-    Each island needs a voltage meter, and powers at all its nodes but one or on a spanning tree.
+    Each island needs a voltage meter, and powers at all its nodes but one or that join them all.
     Powers are P and Q, or P alone if every magnitude is read and every branch has reactance.
     """
     network, known = places.network, places.paired

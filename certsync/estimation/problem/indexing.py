@@ -1,16 +1,16 @@
 """What depends only on the network and on where its meters are. Kept between snapshots."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
+from certsync._frozen import once_per_record
 from certsync.errors import InputError
 from certsync.estimation.meters.argument import Arguments
 from certsync.estimation.meters.family import Quantities
@@ -25,15 +25,30 @@ from certsync.linalg.analysis import Analysis, analyse
 from certsync.linalg.rows import Rows, lay_out
 
 _KEPT_PER_NETWORK = 4
-_cache: "WeakKeyDictionary[Network, dict[Hashable, Indexing]]" = WeakKeyDictionary()
 _Fact = TypeVar("_Fact")
 
 
-@dataclass(frozen=True, eq=False)
+class Memo:
+    """Facts by name, each found once."""
+
+    def __init__(self) -> None:
+        self._facts: dict[Hashable, Any] = {}
+
+    def __call__(self, name: Hashable, find: Callable[[], _Fact]) -> _Fact:
+        if name not in self._facts:
+            self._facts[name] = find()
+        return self._facts[name]
+
+
+@dataclass(eq=False)
 class Indexing:
     """Numbers the metered *quantities*, family by family, and says which one each meter reads.
 
-    The zero injections of auxiliary nodes follow the user's meters.
+    The zero injections of auxiliary nodes follow the user's meters. The fields from `held` to
+    `arguments` are the *pattern*, which a selection of the meters shares where it can.
+
+    Other modules keep here what they find out: with `remember` if it depends on which meters there
+    are, and with `remember_for_pattern` if it depends on the network and the pattern alone.
     """
 
     # Per meter
@@ -41,6 +56,7 @@ class Indexing:
     site: IntArray
     quantity_index: IntArray
     noisy: BoolArray  # it has a sigma
+    fixed: bool  # whether every magnitude is held, whatever its sigma
     held: BoolArray  # per node: the magnitude is exact, or fixed by request
     power_sites: IntArray
     powers: Powers
@@ -48,7 +64,9 @@ class Indexing:
     current_sites: IntArray
     currents: CurrentModuli
     arguments: Arguments
-    _facts: dict[Any, Any] = field(default_factory=dict)
+    remember: Memo = field(default_factory=Memo)
+    remember_for_pattern: Memo = field(default_factory=Memo)
+    _last_selection: "tuple[bytes, Indexing] | None" = field(default=None, init=False)
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -101,6 +119,21 @@ class Indexing:
         return exact
 
     @cached_property
+    def read_sites(self) -> BoolArray:
+        """Per power site, whether any meter is there. Only a selection leaves sites without."""
+        read = np.zeros(len(self.node), dtype=bool)
+        read[self.quantity_index] = True
+        return read[self.of_powers][::2] | read[self.of_powers][1::2]
+
+    @cached_property
+    def coupled(self) -> BoolArray:
+        """The nodes whose voltage some meter reads together with that of another."""
+        coupled, currents = np.zeros(self.analysis.n, dtype=bool), self.currents.phasors.rows
+        for rows, read in (self.powers.rows, self.read_sites), (currents, True):
+            coupled[rows.column[(read & (np.diff(rows.start) > 1))[rows.row]]] = True
+        return coupled
+
+    @cached_property
     def degree(self) -> RealArray:
         """Scaling all voltages by t scales each quantity by t to this power."""
         return np.concatenate([np.full(len(f.node), float(f.degree)) for f, _ in self.families])
@@ -129,24 +162,50 @@ class Indexing:
         )
         return np.concatenate([np.repeat(of_powers, 2), nodes, of_currents, of_angles])
 
-    def remember(self, name: Hashable, find: Callable[[], _Fact]) -> _Fact:
-        """What another module has found out about these meters' places, computed once."""
-        if name not in self._facts:
-            self._facts[name] = find()
-        return self._facts[name]
+    def shares_pattern(self, other: "Indexing") -> bool:
+        return self.remember_for_pattern is other.remember_for_pattern
+
+    def select(self, network: Network, keep: BoolArray) -> "Indexing":
+        """The indexing of some of these meters, with the same power sites and the same analysis.
+
+        Only a magnitude that is no longer held can need a new analysis.
+        """
+        key, last = keep.tobytes(), self._last_selection
+        if last is None or last[0] != key:
+            last = self._last_selection = key, self._select(network, keep)
+        return last[1]
+
+    def _select(self, network: Network, keep: BoolArray) -> "Indexing":
+        kind, site, noisy = self.kind[keep], self.site[keep], self.noisy[keep]
+        held, node = _held(network, kind, site, noisy, self.fixed), self.powers.rows.own_column
+        if np.array_equal(held, self.held):
+            if keep[self.quantity_index >= self.of_currents.start].all():
+                index = self.quantity_index[keep]
+                return replace(
+                    self, kind=kind, site=site, quantity_index=index, noisy=noisy, remember=Memo()
+                )
+        elif (multi_site_nodes(node, held) & self.held).any():
+            return _analyse(network, kind, site, noisy, self.fixed)
+        return _index(network, kind, site, noisy, self.fixed, held, self.power_sites, self.powers)
 
 
 def find_indexing(
     network: Network, kind: IntArray, site: IntArray, noisy: BoolArray, fixed: bool
 ) -> Indexing:
-    """The indexing of these meters, checked and analysed once while the network lives."""
-    known = _cache.setdefault(network, {})
+    """The indexing of these meters. The last few are kept while the network lives."""
+    known = _recent_indexings(network)
     key = kind.tobytes(), site.tobytes(), noisy.tobytes(), fixed
     indexing = known.pop(key, None) or _analyse(network, kind, site, noisy, fixed)
     known[key] = indexing
     for stale in list(known)[:-_KEPT_PER_NETWORK]:
         known.pop(stale, None)
     return indexing
+
+
+@once_per_record
+def _recent_indexings(network: Network) -> dict[Hashable, Indexing]:
+    """By the meters' places. A copy of the network starts with none, so none can go stale."""
+    return {}
 
 
 def multi_site_nodes(node: IntArray, held: BoolArray) -> BoolArray:
@@ -172,49 +231,69 @@ def _analyse(
     network: Network, kind: IntArray, site: IntArray, noisy: BoolArray, fixed: bool
 ) -> Indexing:
     kinds.check_sites(network, kind, site)
-    held = _held(network, kind, site, noisy, fixed)
-    n, a = network.n_nodes, network.site_admittance
-    family, quantity = kinds.each(kind, lambda k: k.family), kinds.each(kind, lambda k: k.quantity)
-    power, current, angle = (
-        family == Family.POWER,
-        quantity == Quantity.CURRENT,
-        family == Family.ARGUMENT,
-    )
-    power_sites, row = np.unique(site[power], return_inverse=True)
+    held, n = _held(network, kind, site, noisy, fixed), network.n_nodes
+    quantity = kinds.each(kind, lambda k: k.quantity)
+    power_sites = np.unique(site[quantity == Quantity.POWER])
+
+    # The bounds join the sites of a multi-site node in one row, and the analysis must cover it.
+    sites = np.concatenate([power_sites, np.unique(site[quantity == Quantity.CURRENT])])
+    metered, node = network.site_admittance[sites], network.site_node[power_sites]
+    group = n + np.arange(len(sites))
+    group[: len(node)] = np.where(multi_site_nodes(node, held)[node], node, group[: len(node)])
+    entries = np.repeat(group, np.diff(metered.indptr)), metered.indices
+    joined = sp.csr_array((np.ones(metered.nnz), entries), (n + len(sites), n))
+
+    of_powers = metered[: len(node)]
+    rows, admittance = _on_rows(of_powers, node, analyse(joined.T @ joined))
+    powers = Powers(rows, admittance, abs(of_powers).sum(axis=1))
+    return _index(network, kind, site, noisy, fixed, held, power_sites, powers)
+
+
+def _index(
+    network: Network,
+    kind: IntArray,
+    site: IntArray,
+    noisy: BoolArray,
+    fixed: bool,
+    held: BoolArray,
+    power_sites: IntArray,
+    powers: Powers,
+) -> Indexing:
+    """Lay out the other families on the analysis of these powers, and number the quantities."""
+    n, analysis = network.n_nodes, powers.rows.analysis
+    family = kinds.each(kind, lambda k: k.family)
+    power, angle = family == Family.POWER, family == Family.ARGUMENT
+    current = kinds.each(kind, lambda k: k.quantity == Quantity.CURRENT)
     current_sites, current_row = np.unique(site[current], return_inverse=True)
     modulus = site.copy()
     modulus[current] = n + current_row
     index = 2 * len(power_sites) + modulus
-    index[power] = 2 * row + kinds.each(kind[power], lambda k: k.imaginary)
+    index[power] = 2 * np.searchsorted(power_sites, site[power])
+    index[power] += kinds.each(kind[power], lambda k: k.imaginary)
     index[angle] = 2 * len(power_sites) + n + len(current_sites) + np.arange(angle.sum())
 
-    # The bounds join the sites of a multi-site node in one row, and the analysis must cover it.
-    sites = np.concatenate([power_sites, current_sites])
-    metered, node, group = a[sites], network.site_node[power_sites], n + np.arange(len(sites))
-    group[: len(node)] = np.where(multi_site_nodes(node, held)[node], node, group[: len(node)])
-    entries = np.repeat(group, np.diff(metered.indptr)), metered.indices
-    joined = sp.csr_array((np.ones(metered.nnz), entries), (n + len(sites), n))
-    analysis = analyse(joined.T @ joined)
-
-    def on_rows(matrix: sp.csr_array, own_column: IntArray) -> tuple[Rows, ComplexArray]:
-        rows = lay_out(matrix, own_column, analysis)
-        return rows, matrix.data[rows.source].astype(np.complex128)
-
-    of_powers, of_currents = metered[: len(node)], metered[len(node) :]
-    phasors = sp.vstack([sp.eye_array(n, format="csr"), of_currents], format="csr")
+    of_currents, site_node = network.site_admittance[current_sites], network.site_node
+    of_angles = sp.vstack([sp.eye_array(n, format="csr"), of_currents], format="csr")
+    currents = Phasors(*_on_rows(of_currents, site_node[current_sites], analysis))
+    angles = Phasors(*_on_rows(of_angles[modulus[angle]], site_node[site[angle]], analysis))
     return Indexing(
         kind,
         site,
         index,
         noisy,
+        fixed,
         held,
         power_sites,
-        Powers(*on_rows(of_powers, node), abs(of_powers).sum(axis=1)),
+        powers,
         VoltageModuli(analysis),
         current_sites,
-        CurrentModuli(Phasors(*on_rows(of_currents, network.site_node[current_sites]))),
-        Arguments(
-            Phasors(*on_rows(phasors[modulus[angle]], network.site_node[site[angle]])),
-            modulus[angle],
-        ),
+        CurrentModuli(currents),
+        Arguments(angles, modulus[angle]),
     )
+
+
+def _on_rows(
+    matrix: sp.csr_array, own_column: IntArray, analysis: Analysis
+) -> tuple[Rows, ComplexArray]:
+    rows = lay_out(matrix, own_column, analysis)
+    return rows, matrix.data[rows.source].astype(np.complex128)

@@ -1,17 +1,15 @@
 """Each island poses a problem of its own, which is solved and judged apart from the others."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from certsync._arrays import Array, IntArray
-from certsync.estimation.problem.wls import WlsProblem, pose
-from certsync.grid.measurements import Measurements
+from certsync._frozen import once_per_record
+from certsync.estimation.problem.wls import WlsProblem, pose_meters
 from certsync.grid.network import Network
 
 _PER_NODE = "shunt", "node_type", "injection", "stored_voltage"
-_cache: "WeakKeyDictionary[Network, list[tuple[Network, IntArray]]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +22,19 @@ class Island:
         return self.sites[: self.problem.network.n_nodes]
 
 
-def split(problem: WlsProblem, meters: Measurements, magnitudes: str) -> list[Island]:
-    """The islands of a problem that `pose` made of these meters."""
+def split(problem: WlsProblem) -> list[Island]:
+    """A problem for each island, with the same meters switched off."""
     network = problem.network
     if len(network.reference_nodes) == 1:
         return [Island(problem, np.arange(network.n_sites))]
-    if network not in _cache:
-        _cache[network] = [_part(network, k) for k in range(len(network.reference_nodes))]
-    island_of = network.islands[network.site_node[meters.site]]
+    indexing, value, sigma, active = problem.posed
+    island_of = network.islands[network.site_node[indexing.site]]
     islands = []
-    for number, (part, sites) in enumerate(_cache[network]):
+    for number, (part, sites) in enumerate(_parts(network)):
         own = island_of == number
-        site = np.searchsorted(sites, meters.site[own])
-        local = Measurements(meters.kind[own], site, meters.value[own], meters.sigma[own])
-        islands.append(Island(pose(part, local, magnitudes), sites))
+        meters = indexing.kind[own], np.searchsorted(sites, indexing.site[own]), value[own]
+        local = pose_meters(part, *meters, sigma[own], fixed=indexing.fixed, active=active[own])
+        islands.append(Island(local, sites))
     return islands
 
 
@@ -47,6 +44,11 @@ def join(islands: list[Island], parts: list[Array]) -> Array:
     for island, part in zip(islands, parts, strict=True):
         whole[island.nodes] = part
     return whole
+
+
+@once_per_record
+def _parts(network: Network) -> tuple[tuple[Network, IntArray], ...]:
+    return tuple(_part(network, number) for number in range(len(network.reference_nodes)))
 
 
 def _part(network: Network, number: int) -> tuple[Network, IntArray]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -47,6 +47,15 @@ def chi_square_limit(freedom: int, tests: int = 1) -> float:
     return float(chdtri(freedom, SIGNIFICANCE / tests))
 
 
+class PosedMeters(NamedTuple):
+    """Every meter that a problem was posed with, and which of them are active."""
+
+    indexing: Indexing
+    value: RealArray
+    sigma: RealArray
+    active: BoolArray
+
+
 @dataclass(frozen=True, eq=False)
 class WlsProblem:
     """min F(v) = sum of meter_weight (h(v) - meter_value)^2, subject to the exact quantities.
@@ -54,9 +63,13 @@ class WlsProblem:
     Meters of one quantity are merged by inverse variance into `weight` and `target`; their
     disagreement is the constant `objective_offset`. An exact quantity has no weight, and an
     unmetered one has none either.
+
+    Only `posed` and `active` know of the meters that are switched off. All else that is per meter,
+    here and in `indexing`, has an entry for each active meter, so nothing can count another.
     """
 
     network: Network
+    posed: PosedMeters
     indexing: Indexing
     # Per meter
     meter_sigma: RealArray
@@ -68,6 +81,21 @@ class WlsProblem:
     exact: BoolArray
     objective_offset: float
     may_cap: bool = True
+
+    @property
+    def active(self) -> BoolArray:
+        """Per posed meter, whether it counts. The zero injections of auxiliary nodes come last."""
+        return self.posed.active
+
+    def with_active(self, active: BoolArray) -> "WlsProblem":
+        """The problem of just these posed meters, on the same analysis. Any may come back."""
+        return _merged(self.network, self.posed._replace(active=np.array(active, dtype=bool)))
+
+    def without(self, meters: IntArray | list[int]) -> "WlsProblem":
+        """The problem with these switched off too. They are counted among the active meters."""
+        active = self.active.copy()
+        active[np.flatnonzero(active)[meters]] = False
+        return self.with_active(active)
 
     @property
     def magnitude(self) -> RealArray:
@@ -151,11 +179,10 @@ class WlsProblem:
     @cached_property
     def degrees_of_freedom(self) -> int:
         """Equations less unknowns: the objective's expected value for Gaussian noise."""
-        noisy = self.meter_weight > 0
-        return self.indexing.remember(("freedom", noisy.tobytes()), lambda: self._freedom(noisy))
+        return self.indexing.remember("freedom", self._freedom)
 
-    def _freedom(self, noisy: BoolArray) -> int:
-        stated = np.zeros(len(self.exact), dtype=bool)
+    def _freedom(self) -> int:
+        noisy, stated = self.indexing.noisy, np.zeros(len(self.exact), dtype=bool)
         stated[self.indexing.quantity_index[~noisy]] = True
         stated[self.indexing.of_arguments] = False
         unknowns = 2 * self.network.n_nodes - np.count_nonzero(~self.indexing.phase_metered)
@@ -172,7 +199,8 @@ class WlsProblem:
 
     def has_outlier(self, predicted: RealArray) -> bool:
         misfit = self.weight * self.residual(predicted) ** 2
-        return largest(misfit) > chi_square_limit(1, len(misfit))
+        count = len(misfit) - 2 * np.count_nonzero(~self.indexing.read_sites)
+        return largest(misfit) > chi_square_limit(1, count)
 
     def tolerance(self, objective: float, error: float, given: float | None) -> float:
         """The largest gap that counts as certified, for an objective with this rounding error."""
@@ -265,13 +293,21 @@ class WlsProblem:
         return np.where(held, voltage * (self.magnitude / np.abs(voltage)), voltage)
 
 
-def pose(network: Network, measurements: Measurements, magnitudes: str = "auto") -> WlsProblem:
+def pose(
+    network: Network,
+    measurements: Measurements,
+    magnitudes: str = "auto",
+    active: BoolArray | None = None,
+) -> WlsProblem:
+    """The problem of the `active` meters, on the pattern of them all."""
     if magnitudes not in ("auto", "fixed", "free"):
         raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
     require_network(network)
     require_one_snapshot(measurements)
     columns = with_auxiliary_injections(network, measurements)
-    return pose_meters(network, *columns, fixed=magnitudes == "fixed")
+    if active is not None:
+        active = np.append(active, np.ones(len(columns[0]) - len(measurements), dtype=bool))
+    return pose_meters(network, *columns, fixed=magnitudes == "fixed", active=active)
 
 
 def pose_meters(
@@ -282,7 +318,18 @@ def pose_meters(
     sigma: RealArray,
     *,
     fixed: bool,
+    active: BoolArray | None = None,
 ) -> WlsProblem:
     """The problem of just these meters."""
     indexing = find_indexing(network, kind, site, sigma > 0, fixed)
-    return WlsProblem(network, indexing, sigma, *merge(network, indexing, value, sigma))
+    active = np.ones(len(kind), dtype=bool) if active is None else active
+    return _merged(network, PosedMeters(indexing, value, sigma, active))
+
+
+def _merged(network: Network, posed: PosedMeters) -> WlsProblem:
+    indexing, value, sigma, active = posed
+    if active.shape != value.shape or active.dtype != bool:
+        raise ValueError(f"expected a mask of {len(value)} meters, got shape {active.shape}")
+    if np.count_nonzero(active) < len(active):
+        indexing, value, sigma = indexing.select(network, active), value[active], sigma[active]
+    return WlsProblem(network, posed, indexing, sigma, *merge(network, indexing, value, sigma))
