@@ -1,7 +1,6 @@
 """One estimate after another, on one network."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from typing import get_args
 
@@ -48,20 +47,10 @@ class Estimator:
         self.network = network
         self._start = None if start is None else network.to_buses(node_state(network, start))
         self._last: ComplexArray | None = None
-        request = Request(prove, tolerance, vm_range, angle_range_degree, tuple(tests), memory={})
+        request = Request(prove, tolerance, vm_range, angle_range_degree, tuple(tests))
         self._settings = Settings(
             request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections
         )
-
-    def __copy__(self) -> "Estimator":
-        """One that goes on from the same last snapshot, and leaves this one as it is."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        request = self._settings.request
-        other._settings = replace(
-            self._settings, request=replace(request, memory=copy(request.memory))
-        )
-        return other
 
     def estimate(self, measurements: Measurements) -> Estimate:
         """The next snapshot's estimate. Its meters need not be those of the last.
@@ -72,4 +61,6 @@ class Estimator:
         # Trouble tends to last, and a shortcut that fails is wasted.
         sole = result.converged and result.certificate.unique
         self._last = result.voltage.copy() if sole else None
+        request = replace(self._settings.request, previous=result.evidence)
+        self._settings = replace(self._settings, request=request)
         return result

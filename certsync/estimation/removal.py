@@ -16,7 +16,7 @@ _SEEK_AGAIN = 10
 def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None) -> Estimate:
     """Go on from this fit of all the meters until none is bad, or a cause explains the misfit."""
     # While bad meters remain the fit is poor for that reason, and restarts would be wasted.
-    without_restarts = replace(fitter.request, persist=False)
+    without_restarts = replace(fitter.request, restarts=False)
     notices: list[Notice] = []
     cause, diagnosed = fitter.diagnose(fit), fit
     while (meter := _next_to_go(fitter, fit, cause, threshold)) is not None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from certsync._arrays import BoolArray, RealArray
 from certsync.certificate import Status
-from certsync.estimation.bounds.attempts import Outcome
+from certsync.estimation.bounds.candidate import Assessment
 from certsync.estimation.bounds.pairs import paired_groups
 from certsync.estimation.bounds.region import USUAL, outside
 from certsync.estimation.bounds.request import TESTS, Request
@@ -14,29 +14,31 @@ from certsync.grid.places import name_nodes
 from certsync.linalg.ball import group_sum, squared_modulus
 
 _COLLAPSED = 0.5  # per unit: of two magnitudes that draw the same power, the lower is under this
-_HOT = 0.1  # a node is a place of trouble if it bears this share of the highest strain
+_IN_THE_WAY = 0.1  # a node is a place of trouble if its obstacle is this share of the largest
 _LOOSE_ANGLE = 0.1  # radians: the standard error of an angle whose neighbours are known
 _ZERO_SIGMAS = 5  # a current this near zero bends the objective more than its meter pays for
 
 
-def reason(problem: WlsProblem, solution: Solution, outcome: Outcome, request: Request) -> str:
+def reason(
+    problem: WlsProblem, solution: Solution, assessment: Assessment, request: Request
+) -> str:
     return (
         _not_a_candidate(problem, solution, request)
-        or _rounding(outcome)
-        or _unpaired(problem, outcome, request)
-        or _small_current(problem, solution, outcome)
+        or _rounding(assessment)
+        or _unpaired(problem, assessment, request)
+        or _small_current(problem, solution, assessment)
         or _unfinished(solution, request)
-        or _weak_branch(problem, outcome)
+        or _weak_branch(problem, assessment)
         or _misfit(problem, solution)
         or _collapsed(problem, solution, request)
-        or _loose(problem, solution, outcome, request)
+        or _loose(problem, solution, assessment, request)
     )
 
 
-def trouble(problem: WlsProblem, outcome: Outcome) -> BoolArray:
+def trouble(problem: WlsProblem, assessment: Assessment) -> BoolArray:
     """The nodes whose meters stand in the way of a certificate, as far as is known."""
     unpaired = paired_groups(problem) > 0
-    return unpaired if unpaired.any() else _hot(problem, outcome.strain)
+    return unpaired if unpaired.any() else _in_the_way(problem, assessment.obstacles)
 
 
 def _not_a_candidate(problem: WlsProblem, solution: Solution, request: Request) -> str:
@@ -57,8 +59,8 @@ def _not_a_candidate(problem: WlsProblem, solution: Solution, request: Request) 
     )
 
 
-def _rounding(outcome: Outcome) -> str:
-    if outcome.certificate.status is not Status.INCONCLUSIVE:
+def _rounding(assessment: Assessment) -> str:
+    if assessment.certificate.status is not Status.INCONCLUSIVE:
         return ""
     return (
         "Rounding is too coarse to close the gap, as happens beside very short branches or tiny "
@@ -66,8 +68,8 @@ def _rounding(outcome: Outcome) -> str:
     )
 
 
-def _unpaired(problem: WlsProblem, outcome: Outcome, request: Request) -> str:
-    if "sector" in outcome.tried or not (nodes := paired_groups(problem) > 0).any():
+def _unpaired(problem: WlsProblem, assessment: Assessment, request: Request) -> str:
+    if "sector" in assessment.findings or not (nodes := paired_groups(problem) > 0).any():
         return ""
     advice = "Try --angle-range 45, which certifies among nearby angles, or add the missing meters"
     if request.angle_range_degree is not None and "sector" in request.tests:
@@ -82,13 +84,13 @@ def _unpaired(problem: WlsProblem, outcome: Outcome, request: Request) -> str:
     )
 
 
-def _small_current(problem: WlsProblem, solution: Solution, outcome: Outcome) -> str:
+def _small_current(problem: WlsProblem, solution: Solution, assessment: Assessment) -> str:
     indexing, at = problem.indexing, problem.indexing.of_currents
     small = problem.weight[at] * solution.predicted[at] ** 2 < _ZERO_SIGMAS**2
     small &= (problem.weight[at] > 0) & ~problem.exact[at]
     nodes = np.isin(np.arange(problem.network.n_nodes), indexing.currents.node[small])
-    if solution.converged and outcome.strain is not None:
-        nodes &= _hot(problem, outcome.strain)
+    if solution.converged and assessment.obstacles is not None:
+        nodes &= _in_the_way(problem, assessment.obstacles)
     if not nodes.any():
         return ""
     return (
@@ -108,13 +110,13 @@ def _unfinished(solution: Solution, request: Request) -> str:
     )
 
 
-def _weak_branch(problem: WlsProblem, outcome: Outcome) -> str:
+def _weak_branch(problem: WlsProblem, assessment: Assessment) -> str:
     powers, n = problem.indexing.powers, problem.network.n_nodes
     weight = problem.power_weight(1).reshape(-1, 2).min(axis=1)[powers.rows.row]
     stiffness = group_sum(weight * squared_modulus(powers.admittance), powers.rows.column, n)
     nodes = (stiffness > 0) & (stiffness < _LOOSE_ANGLE**-2)
-    if outcome.strain is not None:
-        nodes &= _hot(problem, outcome.strain)
+    if assessment.obstacles is not None:
+        nodes &= _in_the_way(problem, assessment.obstacles)
     if not nodes.any():
         return ""
     return (
@@ -146,9 +148,11 @@ def _collapsed(problem: WlsProblem, solution: Solution, request: Request) -> str
     )
 
 
-def _loose(problem: WlsProblem, solution: Solution, outcome: Outcome, request: Request) -> str:
-    hot = _hot(problem, outcome.strain)
-    where = f" near {name_nodes(problem.network, hot)}" if hot.any() else ""
+def _loose(
+    problem: WlsProblem, solution: Solution, assessment: Assessment, request: Request
+) -> str:
+    nodes = _in_the_way(problem, assessment.obstacles)
+    where = f" near {name_nodes(problem.network, nodes)}" if nodes.any() else ""
     if request.angle_range_degree is not None:
         advice = "a narrower --angle-range or --vm-range"
     elif request.vm_range and request.vm_range[0] < min(USUAL[0], np.abs(solution.voltage).min()):
@@ -161,7 +165,7 @@ def _loose(problem: WlsProblem, solution: Solution, outcome: Outcome, request: R
     )
 
 
-def _hot(problem: WlsProblem, strain: RealArray | None) -> BoolArray:
-    if strain is None:
+def _in_the_way(problem: WlsProblem, obstacles: RealArray | None) -> BoolArray:
+    if obstacles is None:
         return np.zeros(problem.network.n_nodes, dtype=bool)
-    return strain >= _HOT * strain.max()
+    return obstacles >= _IN_THE_WAY * obstacles.max()

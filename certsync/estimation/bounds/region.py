@@ -94,12 +94,12 @@ def usual_range(u: RealArray) -> tuple[float, float]:
     return min(USUAL[0], low), max(USUAL[1], float(np.ceil(100 * u.max())) / 100)
 
 
-def outside(span: Range, voltage: ComplexArray) -> BoolArray:
+def outside(span: Range, voltage: ComplexArray | RealArray) -> BoolArray:
     (low, high), u = span or (0, np.inf), np.abs(voltage)
     return ~((low <= u * (1 + 8 * EPS)) & (u <= high * (1 + 8 * EPS)))
 
 
-def within(span: Range, voltage: ComplexArray) -> bool:
+def within(span: Range, voltage: ComplexArray | RealArray) -> bool:
     return span is None or not outside(span, voltage).any()
 
 

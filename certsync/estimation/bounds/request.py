@@ -1,12 +1,12 @@
-"""What a caller asks of a certificate."""
+"""The one record of options for the search and its attempts."""
 
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from numbers import Integral, Real
 
 import numpy as np
 
 from certsync.errors import InputError
+from certsync.estimation.bounds.evidence import Evidence
 
 TESTS = "local", "floor", "sector"
 
@@ -19,13 +19,17 @@ class Request:
     angle_range_degree: float | None = None
     tests: tuple[str, ...] = TESTS
     rounds: int = 30  # the most that a search for multipliers may take
-    persist: bool = True  # look for a better minimum when the fit is poor
-    # What passed for the last snapshot, to be tried first. It bears on speed, never on validity.
-    memory: dict[Any, Any] | None = None
+    restarts: bool = True  # whether to restart near a misfit, in search of a better minimum
+    extra_starts: int = 0  # random starts that are made whatever the verdict
+    # The last snapshot's evidence, to be tried first. It bears on speed, never on validity.
+    previous: tuple[Evidence | None, ...] = ()
 
     def __post_init__(self) -> None:
         if not set(self.tests) <= set(TESTS):
             raise InputError(f"tests must be a list of some of {', '.join(TESTS)}")
+        extra = self.extra_starts
+        if isinstance(extra, bool) or not (isinstance(extra, Integral) and extra >= 0):
+            raise InputError(f"the extra starts must be a whole number, 0 or more, not {extra!r}")
         angle = self.angle_range_degree
         if angle is not None and not (isinstance(angle, Real) and 0 < angle <= 90):
             raise InputError(f"the angle range must be above 0 and at most 90 degrees, not {angle}")

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from certsync.errors import Notice
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem, chi_square_limit
-from certsync.estimation.solve.search import implausible
+from certsync.estimation.solve.stopping import implausible
 from certsync.grid.places import name_buses
 
 

@@ -3,30 +3,29 @@
 from dataclasses import replace
 from itertools import zip_longest
 
+import numpy as np
+
 from certsync._arrays import ComplexArray
 from certsync.certificate import combine
 from certsync.errors import SolverError
-from certsync.estimation.bounds.attempts import certify_solution
-from certsync.estimation.bounds.region import within
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.islands import Island, join
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import WlsProblem
-from certsync.estimation.solve.fallback import conclude
-from certsync.estimation.solve.search import Found, Search, timed
+from certsync.estimation.solve.record import Minimum
+from certsync.estimation.solve.search import Found, Search
 
 
 def search_islands(
     islands: list[Island], request: Request, seconds: dict[str, float], given: ComplexArray | None
 ) -> list[Found]:
     """One result per island. Every range that they name holds all their states."""
-    if request.memory:
-        request.memory.clear()  # a whole search goes as that of a separate estimate would
-    found = [
-        Search(island.problem, request, seconds).run(None if given is None else given[island.nodes])
-        for island in islands
-    ]
-    return _concluded(islands, found, request, seconds)
+    if request.previous:  # a whole search goes as that of a separate estimate would
+        request = replace(request, previous=())
+    searches = [Search(island.problem, request, seconds) for island in islands]
+    for island, search in zip(islands, searches, strict=True):
+        search.run(None if given is None else given[island.nodes])
+    return _conclude(searches)
 
 
 def follow_islands(
@@ -36,33 +35,24 @@ def follow_islands(
 
     A caller's start may be a spurious minimum, but this one has been through a whole search.
     """
-    found = []
-    for island in islands:
-        search = Search(island.problem, request, seconds)
-        try:
-            found.append(search.run(last[island.nodes], alone=True))
-        except SolverError:
-            return None
-        if not search.settled:
-            return None
-    return _concluded(islands, found, request, seconds)
+    if request.extra_starts:
+        return None
+    searches = [Search(island.problem, request, seconds) for island in islands]
+    try:
+        pairs = zip(islands, searches, strict=True)
+        sure = all(search.follow(last[island.nodes]) for island, search in pairs)
+    except SolverError:
+        return None
+    return _conclude(searches) if sure else None
 
 
-def _concluded(
-    islands: list[Island], found: list[Found], request: Request, seconds: dict[str, float]
-) -> list[Found]:
-    if len(found) == 1 and found[0].certificate.certified:
-        return found
-    whole = join(islands, [part.solution.voltage for part in found])
-    for k, (island, part) in enumerate(zip(islands, found, strict=True)):
-        problem, outcome = island.problem, part.outcomes[0]
-        with timed(seconds, "certificate"):
-            if not (request.vm_range or within(outcome.certificate.vm_range, whole)):
-                outcome = certify_solution(problem, part.solution, request, whole)
-            if not outcome.certificate.certified:
-                outcome = conclude(problem, part.solution, outcome, request, whole)
-        found[k] = replace(part, outcomes=(outcome,), certificate=outcome.certificate)
-    return found
+def _conclude(searches: list[Search]) -> list[Found]:
+    settled = len(searches) == 1 and searches[0].best.certificate.certified
+    while not settled:
+        magnitudes = np.abs(np.concatenate([search.best.solution.voltage for search in searches]))
+        unchanged = [search.conclude(magnitudes) for search in searches]
+        settled = all(unchanged)
+    return [search.found for search in searches]
 
 
 def gather(
@@ -84,9 +74,33 @@ def gather(
             for step in steps
         ),
     )
-    largest = max(found, key=lambda part: len(part.solution.voltage))
-    certificate = combine([part.certificate for part in found], request.tolerance)
-    outcomes = tuple(part.outcomes[0] for part in found)
+    largest = int(np.argmax([len(part.voltage) for part in parts]))
     return Found(
-        solution, outcomes, certificate, largest.start, sum(part.iterations for part in found)
+        solution,
+        combine([part.certificate for part in found], request.tolerance),
+        found[largest].start,
+        _joined_minima(islands, found, largest),
+        tuple(evidence for part in found for evidence in part.evidence),
+        tuple(search for part in found for search in part.searches),
     )
+
+
+def _joined_minima(islands: list[Island], found: list[Found], largest: int) -> tuple[Minimum, ...]:
+    """Every island at its lowest minimum, and then that with one island at another.
+
+    The other combinations follow from these, and their number grows exponentially.
+    """
+    if not all(part.minima for part in found):
+        return ()
+    lowest = [part.minima[0] for part in found]
+
+    def with_island_at(k: int, minimum: Minimum) -> Minimum:
+        choice = [*lowest[:k], minimum, *lowest[k + 1 :]]
+        voltage = join(islands, [each.voltage for each in choice])
+        return Minimum(voltage, sum(each.objective for each in choice), minimum.start)
+
+    minima = [with_island_at(largest, lowest[largest])]
+    minima += [
+        with_island_at(k, other) for k, part in enumerate(found) for other in part.minima[1:]
+    ]
+    return tuple(sorted(minima, key=lambda minimum: minimum.objective))

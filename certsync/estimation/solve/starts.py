@@ -1,11 +1,15 @@
-"""Starting states that need no guess."""
+"""The list of starts, and the states that they begin from."""
 
 from collections.abc import Callable, Iterator
+from enum import StrEnum
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import BoolArray, ComplexArray, RealArray, largest, median
+from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.model import FullModel
@@ -24,6 +28,54 @@ _EIGENVECTOR_TOLERANCE = 1e-2
 _GENTLE_POWER, _GENTLE_VM, _GENTLE_STEPS = 0.5, (0.004, 0.02), 5
 # How many nodes each restart moves
 _RESTARTS = (1, 2, 3, 4, 2, 3, 6, 12)
+# The most random starts, and the most nodes in all of them together
+_RANDOM_STARTS, _RANDOM_NODES = 12, 2000
+_SPREADS = 0.1, 0.5, np.pi  # by which random starts shake the angles, in turn
+_LOWERED = 0.1, 0.4  # the magnitudes at which a start puts a node that may have a low-voltage twin
+
+
+class Start(StrEnum):
+    GIVEN = "given"
+    SPECTRAL = "spectral"
+    FLAT = "flat"
+    RANDOM = "random"
+    RESTART = "restart"  # from the best state, near its misfit
+    EXTRA = "extra"  # asked for by the caller
+    FOUND = "found"  # a state that an attempt came upon
+
+    @property
+    def label(self) -> str:
+        """The name in a result's `start`, which calls all the later kinds random."""
+        return self.value if self in (Start.GIVEN, Start.SPECTRAL, Start.FLAT) else "random"
+
+
+class Planned(NamedTuple):
+    """A start whose state is only worked out if the search gets that far."""
+
+    kind: Start
+    state: Callable[[], ComplexArray]
+
+
+def planned_starts(
+    problem: WlsProblem, phases: HermitianForm, request: Request, best: Callable[[], Solution]
+) -> Iterator[Planned]:
+    """Our own starts, the most promising first. `best` gives the best state so far."""
+    yield from _planned_first(problem, phases)
+    rng = np.random.default_rng(0)
+    for k in range(min(_RANDOM_STARTS, _RANDOM_NODES // problem.network.n_nodes)):
+        yield Planned(Start.RANDOM, partial(_shaken, problem, _SPREADS[k % len(_SPREADS)], rng))
+    if request.restarts:
+        rng = np.random.default_rng(1)
+        for count in _RESTARTS:
+            yield Planned(Start.RESTART, partial(_moved_at_misfit, problem, best, count, rng))
+
+
+def extra_starts(problem: WlsProblem, count: int) -> Iterator[Planned]:
+    """In turn: any angles, which may wind around a loop; a few low magnitudes; and both."""
+    for k in range(count):
+        rng = np.random.default_rng([2, k])
+        spread, lowered = ((np.pi, 0), (0.5, 1 + k // 3 % 3), (np.pi, 1 + k // 3 % 3))[k % 3]
+        yield Planned(Start.EXTRA, partial(_shaken, problem, spread, rng, lowered))
 
 
 def nominal_magnitudes(problem: WlsProblem) -> RealArray:
@@ -36,16 +88,20 @@ def nominal_magnitudes(problem: WlsProblem) -> RealArray:
 
 
 def first_starts(problem: WlsProblem, phases: HermitianForm) -> Iterator[tuple[str, ComplexArray]]:
-    """Named starts, the most promising first. The eigenvector sees only P and Q in pairs."""
+    """The flat and the spectral start by name, the more promising first."""
+    return ((start.kind.label, start.state()) for start in _planned_first(problem, phases))
+
+
+def _planned_first(problem: WlsProblem, phases: HermitianForm) -> list[Planned]:
+    """The eigenvector sees only P and Q in pairs."""
+    flat = Planned(Start.FLAT, partial(_flat, problem, phases))
+    spectral = Planned(Start.SPECTRAL, partial(_spectral, problem, phases))
     pairs = np.count_nonzero(phases.weights)
     lone = np.count_nonzero(problem.power_weight(1)) > 2 * pairs
     flat_first = lone or (problem.indexing.has_phasors and pairs < phases.analysis.n - 1)
-    if flat_first:
-        yield "flat", _flat(problem, phases)
-    if pairs:
-        yield "spectral", _in_frame(problem, _spectral(problem, phases))
-    if not flat_first:
-        yield "flat", _flat(problem, phases)
+    if not pairs:
+        return [flat]
+    return [flat, spectral] if flat_first else [spectral, flat]
 
 
 def _spectral(problem: WlsProblem, phases: HermitianForm) -> ComplexArray:
@@ -53,7 +109,7 @@ def _spectral(problem: WlsProblem, phases: HermitianForm) -> ComplexArray:
     # Its moduli correct the readings for what short branches say about their differences.
     size = np.bincount(analysis.components, np.abs(vector))
     vector *= (np.bincount(analysis.components) / size)[analysis.components]
-    return nominal_magnitudes(problem) * _near_unit(vector)
+    return _in_frame(problem, nominal_magnitudes(problem) * _near_unit(vector))
 
 
 def _near_unit(ratios: ComplexArray) -> ComplexArray:
@@ -146,42 +202,40 @@ def _in_frame(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
     return voltage * project(np.sum(votes * (of_voltage | ~of_voltage.any()), keepdims=True))
 
 
-def random_starts(problem: WlsProblem) -> Iterator[ComplexArray]:
-    """The flat start with its angles shaken. Small grids get more, as they cost little."""
-    rng, n = np.random.default_rng(0), problem.network.n_nodes
-    for attempt in range(min(12, 2000 // n)):
-        if not attempt:
-            flat = nominal_magnitudes(problem) * _no_load(problem)
-        spread = (0.1, 0.5, np.pi)[attempt % 3]
-        yield _in_frame(problem, flat * np.exp(1j * rng.uniform(-spread, spread, n)))
+def _shaken(
+    problem: WlsProblem, spread: float, rng: np.random.Generator, lowered: int = 0
+) -> ComplexArray:
+    """The no-load state with its angles shaken, and this many of its magnitudes lowered."""
+    n = problem.network.n_nodes
+    voltage = nominal_magnitudes(problem) * _no_load(problem)
+    voltage *= np.exp(1j * rng.uniform(-spread, spread, n))
+    if lowered:
+        voltage[rng.integers(n, size=lowered)] *= rng.uniform(*_LOWERED, lowered)
+    return _in_frame(problem, voltage)
 
 
-def restarts_near_misfit(
-    problem: WlsProblem, best: Callable[[], Solution]
-) -> Iterator[ComplexArray]:
+def _moved_at_misfit(
+    problem: WlsProblem, best: Callable[[], Solution], count: int, rng: np.random.Generator
+) -> ComplexArray:
     """The best state so far, with the nodes that its worst residuals involve moved far away.
 
     A wrong minimum is usually wrong in one place, such as a bus at the other of two voltages that
     draw the same power. So these starts work alike on a grid of any size.
     """
-    rng, indexing = np.random.default_rng(1), problem.indexing
+    solution, indexing = best(), problem.indexing
     rows, magnitudes = indexing.powers.rows, indexing.of_magnitudes
-    for count in _RESTARTS:
-        solution = best()
-        misfit = problem.weight * problem.residual(solution.predicted) ** 2
-        by_row = misfit[indexing.of_powers].reshape(-1, 2).sum(axis=1) / np.diff(rows.start)
-        blame = group_sum(by_row[rows.row], rows.column, rows.analysis.n)
-        blame += group_sum(
-            misfit[magnitudes.start :], indexing.node[magnitudes.start :], len(blame)
-        )
-        # A magnitude that its own meter would object to is the less likely to be the wrong one.
-        blame /= np.sqrt(1 + 0.25 * problem.weight[magnitudes] / max(misfit.sum(), 1))
-        nodes = np.argsort(-blame)[:count]
-        voltage = solution.voltage.copy()
-        target = np.where(np.abs(voltage[nodes]) < 0.5, 1, rng.uniform(0.1, 0.4, len(nodes)))
-        turn = np.exp(1j * rng.uniform(-1.5, 1.5, len(nodes)))
-        voltage[nodes] = target * project(voltage[nodes]) * turn
-        yield voltage
+    misfit = problem.weight * problem.residual(solution.predicted) ** 2
+    by_row = misfit[indexing.of_powers].reshape(-1, 2).sum(axis=1) / np.diff(rows.start)
+    blame = group_sum(by_row[rows.row], rows.column, rows.analysis.n)
+    blame += group_sum(misfit[magnitudes.start :], indexing.node[magnitudes.start :], len(blame))
+    # A magnitude that its own meter would object to is the less likely to be the wrong one.
+    blame /= np.sqrt(1 + 0.25 * problem.weight[magnitudes] / max(misfit.sum(), 1))
+    nodes = np.argsort(-blame)[:count]
+    voltage = solution.voltage.copy()
+    target = np.where(np.abs(voltage[nodes]) < 0.5, 1, rng.uniform(*_LOWERED, len(nodes)))
+    turn = np.exp(1j * rng.uniform(-1.5, 1.5, len(nodes)))
+    voltage[nodes] = target * project(voltage[nodes]) * turn
+    return voltage
 
 
 def _no_load(problem: WlsProblem) -> ComplexArray:

@@ -16,7 +16,7 @@ from certsync.linalg.form import EPS, HermitianForm
 _OVERSHOOT = 1.4  # the mode must end clear of 0, and the gap grows with the square of this
 
 
-def find_tilt(
+def dual_step(
     form: HermitianForm, v: ComplexArray, weight: RealArray, affordable: float
 ) -> RealArray | None:
     """A diagonal that lifts the lowest mode of the slack at `v`; None if its gap is too large.

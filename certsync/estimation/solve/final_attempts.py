@@ -1,0 +1,99 @@
+"""The attempts that are made once, on an island whose best state is still not certified.
+
+They wait for the last start, so they may be costly. One that returns states sends the search on.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from certsync._arrays import BoolArray, ComplexArray
+from certsync.certificate import Bound, Status
+from certsync.estimation.bounds.attempts import certify_solution
+from certsync.estimation.bounds.candidate import Assessment, Attempt, Candidate, Finding
+from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.reasons import trouble
+from certsync.estimation.bounds.region import ceiling, usual_range
+from certsync.estimation.bounds.request import Request
+from certsync.estimation.bounds.running import shifted_local_test
+from certsync.estimation.problem.wls import WlsProblem, pose_meters
+from certsync.estimation.solve.minimum import find_minimum
+from certsync.grid.measurements import VM
+
+_RELAXATIONS, _ROUNDS = 2, 5
+_GOOD_SHARE = 0.5  # of the objective: a bound this high is not worth another solve
+
+
+def shifted_bound(candidate: Candidate, so_far: Assessment) -> Finding | None:
+    finding = shifted_local_test(candidate) if _wants_a_bound(candidate, so_far) else None
+    return finding and replace(finding, decisive=False)
+
+
+def bound_without_trouble(candidate: Candidate, so_far: Assessment) -> Finding | None:
+    """The floor test without the meters that stand in the way.
+
+    Leaving meters out can only lower the optimum, so its bound holds for the whole problem.
+    """
+    problem, solution, asked = candidate.problem, candidate.solution, candidate.request
+    if not (_wants_a_bound(candidate, so_far) and "floor" in asked.tests):
+        return None
+    if so_far.certificate.lower_bound >= _GOOD_SHARE * solution.objective:
+        return None
+    span = asked.vm_range or (usual_range(candidate.magnitudes)[0], ceiling(candidate.magnitudes))
+    request = Request(asked.prove, None, span, tests=("floor",), rounds=_ROUNDS)
+    dropped = np.zeros(problem.network.n_nodes, dtype=bool)
+    for _ in range(_RELAXATIONS):
+        more = trouble(problem, so_far) & ~dropped
+        if not more.any():
+            break
+        relaxed = problem
+        while more.any():  # their meters may have been all that tied other nodes to the rest
+            dropped |= more
+            if (fewer := _without(problem, dropped, solution.voltage)) is None:
+                return Finding()
+            relaxed, more = fewer, _adrift(fewer) & ~dropped
+        problem, solution = relaxed, find_minimum(relaxed, solution.voltage, max_iterations=20)
+        so_far = certify_solution(problem, solution, request)
+        if (theirs := so_far.certificate).lower_bound > 0:
+            # This allows for the rounding in turning the weights back into sigmas.
+            value = theirs.lower_bound * (1 - 1e-12)
+            bound = Bound(value, theirs.rounding, vm_range=theirs.vm_range)
+            return Finding(bound, so_far.evidence, decisive=False)
+    return Finding()
+
+
+FINAL_ATTEMPTS: tuple[Attempt, ...] = (shifted_bound, bound_without_trouble)
+
+
+def _wants_a_bound(candidate: Candidate, so_far: Assessment) -> bool:
+    """A verdict that only rounding leaves open has as high a bound as can be had."""
+    return candidate.solution.feasible and so_far.certificate.status is Status.NOT_CERTIFIED
+
+
+def _adrift(problem: WlsProblem) -> BoolArray:
+    """The nodes that pairs do not tie to the main group, or that no meter reads at all."""
+    indexing = problem.indexing
+    components = indexing.analysis.components
+    alone = (np.bincount(components) == 1)[components]
+    return (paired_groups(problem) > 0) | alone
+
+
+def _without(problem: WlsProblem, nodes: BoolArray, voltage: ComplexArray) -> WlsProblem | None:
+    """The problem less every meter that involves these nodes; None if no voltage meter is left.
+
+    No meter reads those nodes then, so holding their magnitudes changes nothing.
+    """
+    indexing, network = problem.indexing, problem.network
+    kept = ~indexing.involves(nodes)[indexing.quantity_index]
+    if not (kept & (indexing.kind == VM)).any() or 2 * nodes.sum() > len(nodes):
+        return None
+    weight, idle = problem.meter_weight[kept], np.flatnonzero(nodes)
+    sigma = np.divide(1, np.sqrt(weight), out=np.zeros(len(weight)), where=weight > 0)
+    return pose_meters(
+        network,
+        np.append(indexing.kind[kept], np.full(len(idle), VM, dtype=indexing.kind.dtype)),
+        np.append(indexing.site[kept], idle),
+        np.append(problem.meter_value[kept], np.abs(voltage[idle])),
+        np.append(sigma, np.zeros(len(idle))),
+        fixed=indexing.all_held,
+    )
