@@ -45,6 +45,7 @@ def estimate(
     vm_range: tuple[float, float] | None = None,
     angle_range_degree: float | None = None,
     tests: Sequence[str] = TESTS,
+    extra_starts: int = 0,
 ) -> Estimate:
     """Minimise the sum of (residual / sigma)^2 over bus voltages, and certify the minimum.
 
@@ -59,11 +60,14 @@ def estimate(
     `angle_range_degree` allows a certificate that covers only the states whose branch angles are
     this near the estimate's; meters that are not in pairs may need one.
     `tests` limits the certificate to some of "local", "floor" and "sector", for ablations.
+    `extra_starts` adds that many seeded random starts, whatever the verdict, to fill `minima`.
 
     Raises UnobservableError if the meters do not determine the state.
     """
     require_network(network)
-    request = Request(prove, tolerance, vm_range, angle_range_degree, tuple(tests))
+    request = Request(
+        prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
+    )
     settings = Settings(request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections)
     return estimate_with(network, measurements, settings, start)
 

@@ -38,6 +38,7 @@ class Estimator:
         vm_range: tuple[float, float] | None = None,
         angle_range_degree: float | None = None,
         tests: Sequence[str] = TESTS,
+        extra_starts: int = 0,
     ) -> None:
         # A wrong setting is refused here, lest it pass for a fault of every snapshot.
         require_network(network)
@@ -47,7 +48,9 @@ class Estimator:
         self.network = network
         self._start = None if start is None else network.to_buses(node_state(network, start))
         self._last: ComplexArray | None = None
-        request = Request(prove, tolerance, vm_range, angle_range_degree, tuple(tests))
+        request = Request(
+            prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
+        )
         self._settings = Settings(
             request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections
         )

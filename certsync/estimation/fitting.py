@@ -19,6 +19,7 @@ from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
 from certsync.estimation.results import Estimate
 from certsync.estimation.solve.across_islands import follow_islands, gather, search_islands
 from certsync.estimation.solve.limits import doubts_about_range
+from certsync.estimation.solve.record import Minimum
 from certsync.estimation.solve.search import Found, timed
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
@@ -109,8 +110,15 @@ class Fitter:
             kept = self.kept(fit.removed)
             added = cause.meter >= len(kept)
             cause = replace(cause, meter=None if added else int(kept[cause.meter]))
+        voltage = bus_state(problem, solution.voltage)
+
+        def by_bus(minimum: Minimum) -> Minimum:
+            same = minimum.voltage is solution.voltage
+            state = voltage.copy() if same else bus_state(problem, minimum.voltage)
+            return Minimum(state, minimum.objective, minimum.start)
+
         return Estimate(
-            voltage=bus_state(problem, solution.voltage),
+            voltage=voltage,
             objective=found.certificate.objective,
             certificate=found.certificate,
             chi_square=test,
@@ -127,6 +135,8 @@ class Fitter:
             evidence=found.evidence,
             network=self.network,
             measurements=self.given,
+            minima=tuple(map(by_bus, found.minima)),
+            searches=found.searches,
         )
 
 

@@ -16,7 +16,7 @@ _SEEK_AGAIN = 10
 def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None) -> Estimate:
     """Go on from this fit of all the meters until none is bad, or a cause explains the misfit."""
     # While bad meters remain the fit is poor for that reason, and restarts would be wasted.
-    without_restarts = replace(fitter.request, restarts=False)
+    without_restarts = replace(fitter.request, restarts=False, extra_starts=0)
     notices: list[Notice] = []
     cause, diagnosed = fitter.diagnose(fit), fit
     while (meter := _next_to_go(fitter, fit, cause, threshold)) is not None:
@@ -26,7 +26,8 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
             notices.append(Notice("meter removed", f"{cause.text} It was removed."))
         if cause or _SEEK_AGAIN * fit.found.solution.objective < diagnosed.found.solution.objective:
             cause, diagnosed = fitter.diagnose(fit), fit
-    if fit.removed and fit.problem.fits_poorly(fit.found.solution.predicted):
+    poor = fit.problem.fits_poorly(fit.found.solution.predicted)
+    if fit.removed and (poor or fitter.request.extra_starts):
         fit = fitter.fit(fit.removed, start=fit.found.solution.voltage)
     if cause:
         stopped = "The removal of bad data stopped, as it would drop good meters for this."

@@ -12,6 +12,7 @@ from certsync.estimation.diagnostics.fit import ChiSquare
 from certsync.estimation.diagnostics.residuals import normalized_residuals, standard_errors
 from certsync.estimation.diagnostics.trials import Cause
 from certsync.estimation.problem.wls import Magnitudes
+from certsync.estimation.solve.record import Minimum, SearchRecord
 from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
@@ -46,6 +47,10 @@ class Estimate:
     network: Network | None = field(default=None, repr=False, kw_only=True)
     measurements: Measurements | None = field(default=None, repr=False, kw_only=True)
     remove_bad_data: bool = field(default=False, kw_only=True)  # whether bad meters were looked for
+    # The distinct local minima that the search came upon, the lowest first
+    minima: tuple[Minimum, ...] = field(default=(), repr=False, kw_only=True)
+    # Per island, the starts and attempts that were made, and why no more
+    searches: tuple[SearchRecord, ...] = field(default=(), repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from certsync.estimation.results import Estimate, Judgement
 
 _MOST_BUSES_SHOWN = 15
+_MOST_MINIMA_SHOWN = 5
 _CERTIFICATE_KEYS = (
     *("objective", "lower_bound", "gap", "tolerance", "proved", "unique"),
     *("vm_range", "angle_range_degree", "reason"),
@@ -43,6 +44,9 @@ def estimate_summary(
     fields = _verdict_fields(source, result, verdict.ESTIMATE, _advice(result))
     steps, seconds = counted(result.iterations, "Newton step"), sum(result.seconds.values())
     fields.append(("solver", f"{result.start} start, {steps}, {seconds:.2g} s"))
+    if len(result.minima) > 1:
+        shown = [f"{each.objective:.6g}" for each in result.minima[:_MOST_MINIMA_SHOWN]]
+        fields.append(("minima", f"{len(result.minima)} found, the lowest at {', '.join(shown)}"))
     if truth is not None:
         error = _error(source, result.voltage, truth)
         angles = f"angles {error['va_rmse_degree']:.3g} degrees"
@@ -81,6 +85,7 @@ def estimate_record(
         **_verdict_record(source, result),
         "warnings": [*result.warnings, *more_warnings],
         **{key: getattr(result, key) for key in _SOLVER_KEYS},
+        "minima": [{"objective": each.objective, "start": each.start} for each in result.minima],
         "error": None if truth is None else _error(source, result.voltage, truth),
         "removed": meter_rows(meters, network, result.removed),
         "buses": state_rows(result.voltage, network, errors, meters),
@@ -89,7 +94,15 @@ def estimate_record(
 
 def failure_record(case: str, status: str, reason: str) -> dict[str, Any]:
     """An estimate's keys where there is none, so that a script can read every snapshot alike."""
-    nulls = "simulated", *_CERTIFICATE_KEYS, "magnitudes", "chi_square", *_SOLVER_KEYS, "error"
+    nulls = (
+        "simulated",
+        *_CERTIFICATE_KEYS,
+        "magnitudes",
+        "chi_square",
+        *_SOLVER_KEYS,
+        "minima",
+        "error",
+    )
     known = {"case": case, "status": status, "reason": reason}
     return dict.fromkeys(nulls) | known | {"warnings": [], "removed": [], "buses": []}
 

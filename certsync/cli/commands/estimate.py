@@ -24,6 +24,10 @@ def estimate(
     start: Annotated[
         str | None, Option(metavar="STATE", help="A state table to try as the first start.")
     ] = None,
+    extra_starts: Annotated[
+        int,
+        Option(metavar="N", min=0, help="Also try N random starts, and list the minima found."),
+    ] = 0,
     out: Annotated[
         str | None,
         Option(
@@ -72,6 +76,7 @@ def estimate(
     settings: dict[str, Any] = vars(certifying) | {
         "remove_bad_data": remove_bad_data,
         "bad_data_threshold": bad_data_threshold,
+        "extra_starts": extra_starts,
         "zero_injections": inputs.zero_injections,
         "start": None if start is None else cs.read_state(start, network),
     }
