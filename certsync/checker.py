@@ -1,14 +1,17 @@
 """Check a certsync proof, with the standard library alone:  python checker.py PROOF
 
 F(v) sums ((prediction - reading) / sigma)^2. It is to be minimised over the node voltages v that
-meet the meters of sigma 0, within any stated range of |v|. On each island `Relaxation` puts a
-signed sum of squares under F, and `last_pivot` bounds that sum. Whatever the file's *hints* are,
-the bound is true. Arithmetic is exact, or rounded to the safe side. See certsync's docs/proofs.md.
+meet the meters of sigma 0, within any stated range of |v|. Those meters may agree only nearly, so
+the states may miss them by a little more than the proof's point does; see `Island.measure`. On each
+island `Relaxation` puts a signed sum of squares under F, and `last_pivot` bounds that sum. Whatever
+the file's *hints* are, the bound is true. Arithmetic is exact, or rounded to the safe side. See
+certsync's docs/proofs.md.
 """
 
 import heapq
 import json
 import math
+import os
 import sys
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
@@ -16,6 +19,7 @@ from typing import Any, NamedTuple
 
 MOST_BYTES, MOST_PRODUCTS, MOST_BITS = 2**27, 2 * 10**8, 2000  # limits on the effort
 TOO_LARGE = "it is too large to check"
+NOT_JSON = "it is damaged, cut short, or not a proof in JSON"
 ZERO, ONE, INF = Fraction(0), Fraction(1), math.inf  # INF is compared, but never computed with
 TINY = ONE / 2**120  # more than the relative error of `root`, and the error of `turn`
 GROUND = -1  # a variable that is always 1; those from 0 up are the node voltages, then others
@@ -75,12 +79,14 @@ def load(path: str) -> Any:
         with open(path, "rb") as file:
             text = file.read(MOST_BYTES + 1)
         require(len(text) <= MOST_BYTES, f"it is larger than {MOST_BYTES >> 20} MiB")
+        named = b"certsync proof" in text.replace(b"\0", b"")  # in UTF-8, -16 or -32
+        require(named or len(text) < 2**20, NOT_JSON)  # parsing junk can take gigabytes
         return json.loads(text)
     except OSError as error:
         raise Unreadable(error.strerror) from None
     except (ValueError, RecursionError, MemoryError) as error:
         where = f" (line {error.lineno})" if isinstance(error, json.JSONDecodeError) else ""
-        raise Unreadable(f"it is damaged, cut short, or not a proof in JSON{where}") from None
+        raise Unreadable(NOT_JSON + where) from None
 
 
 def field(record: Any, key: str, shape: Any = None) -> Any:
@@ -105,16 +111,17 @@ class Quantity:
     """A real h within [low, high], such as a power. Its meters cost at least a h^2 - 2 b h + c."""
 
     a = b = c = ZERO
+    exact: Any = None  # what an exact meter reads
     low: Any = -INF
     high: Any = INF
 
-    def add_meter(self, reading: Fraction, sigma: Fraction) -> None:
+    def add_meter(self, reading: Fraction, sigma: Fraction, slack: Fraction) -> None:
         if sigma:
             w = down(1 / sigma**2)
             self.a, self.b, self.c = self.a + w, self.b + w * reading, self.c + w * reading**2
         else:
-            require(self.low <= reading <= self.high, "two exact meters disagree")
-            self.low = self.high = reading
+            require(self.exact in (None, reading), "two exact meters disagree")
+            self.exact, self.low, self.high = reading, reading - slack, reading + slack
 
     def least(self, a: Fraction, b: Fraction, c: Fraction, up_to: Any = INF) -> Fraction:
         """The least by which the cost exceeds a h^2 - 2 b h + c."""
@@ -123,6 +130,11 @@ class Quantity:
         if any(abs(h) == INF for h in places) and (a or b):
             raise NoBound("a hint asks more of a meter than it gives")
         return down(min(a * h * h - 2 * b * h + c for h in places) if a or b else c)
+
+    def constant(self) -> Fraction:
+        """The part of the cost that no state changes."""
+        h = self.b / (self.a or ONE) if self.exact is None else self.exact
+        return down(self.a * h * h - 2 * self.b * h + self.c)
 
 
 class Island:
@@ -143,15 +155,24 @@ class Island:
         self.exact_fit = len(weights) * min(weights, default=ZERO) / 10**16
         self.p, self.q = [Quantity() for _ in self.sites], [Quantity() for _ in self.sites]
         self.moduli = [Quantity() for _ in self.phasors]
+        self.magnitudes = [root(a * a + b * b) for a, b in self.point]
+        self.highest = max([ONE, *self.magnitudes])
+        self.phasor_values = [self.at_point(form) for form in self.phasors]
+        self.site_currents = [self.at_point(form) for _, form in self.sites]
+        self.angles: list[tuple] = []  # place, reading, sigma and slack
+        self.misses: list[tuple] = []  # sigma, error, size and the error allowed if sigma is 0
         for kind, at, reading, sigma in self.meters:
             quantities = {"p": self.p, "q": self.q}.get(kind, self.moduli)
             placed = at < len(quantities) and (kind in ("p", "q") or (kind[0] == "v") == (at < n))
             require(placed and sigma >= 0, "a meter has no such place, or a negative sigma")
+            require(kind not in ("va", "ia") or abs(reading) <= 4, "an angle is beyond half a turn")
+            require(kind not in ("vm", "i") or sigma or reading > 0, "a magnitude is held at zero")
+            error, size, allowed, slack = self.measure(kind, at, reading, sigma)
+            self.misses.append((sigma, error, size, allowed))
             if kind in ("va", "ia"):
-                require(abs(reading) <= 4, "an angle is not within half a turn")
+                self.angles.append((at, reading, sigma, slack))
             else:
-                require(kind in ("p", "q") or sigma or reading > 0, "a magnitude is held at zero")
-                quantities[at].add_meter(reading, sigma)
+                quantities[at].add_meter(reading, sigma, slack)
 
     def at_point(self, form: Form) -> tuple[Fraction, Fraction, Fraction]:
         """The real and the imaginary part of the form's value, and the size of its coefficients."""
@@ -161,49 +182,67 @@ class Island:
             x, y, size = x + a * re - b * im, y + a * im + b * re, size + abs(re) + abs(im)
         return x, y, size
 
+    def measure(self, kind: str, at: int, reading: Fraction, sigma: Fraction) -> tuple:
+        """The point's error at a meter and the meter's size; then, if it is exact, the error that
+        the point may have, and the *slack*: the error that the states under the bound may have.
+
+        The point may miss held magnitudes and the range by 1e-14. The slack is wide enough that it
+        is among those states once that is put right, so the bound is never about an empty set.
+        """
+        x, y, size = (self.site_currents if kind in ("p", "q") else self.phasor_values)[at]
+        if kind in ("p", "q"):
+            a, b = self.point[node := self.sites[at][0]]  # the power is (a + jb) conj(x + jy)
+            error = abs((a * x + b * y if kind == "p" else b * x - a * y) - reading)
+        elif kind in ("vm", "i"):
+            error = abs((modulus := root(x * x + y * y)) - reading) + TINY * modulus
+        else:
+            error = angle_between(x, y, reading)
+        allowed = ONE / 10**14
+        if sigma or kind == "vm":
+            return error, size, allowed, ZERO
+        least = size * self.highest / 10**13  # as a change in x + jy
+        if kind in ("p", "q"):  # at a tiny voltage any current makes a tiny power
+            allowed = max(ONE / 10**9, size / 10**13) * min(ONE, 2 * self.magnitudes[node])
+            least *= self.highest
+        elif kind in ("va", "ia"):
+            least /= root(x * x + y * y) or ONE
+        return error, size, allowed, -down(-2 * error - least)
+
     def evaluate(self, low: Fraction, high: Any) -> tuple[Fraction, Fraction, Fraction, Any]:
         """F at the point, rounded up, and then the other fields of a `Verdict`."""
-        phasors = [self.at_point(form) for form in self.phasors]
-        currents = [self.at_point(form) for _, form in self.sites]
         objective, rounding, miss, fault = ZERO, ZERO, ZERO, None
-        for kind, at, reading, sigma in self.meters:
-            (x, y, size), allowed = (currents if kind in ("p", "q") else phasors)[at], ONE / 10**14
-            if kind in ("p", "q"):
-                a, b = self.point[self.sites[at][0]]  # the power is (a + jb) conj(x + jy)
-                error = abs((a * x + b * y if kind == "p" else b * x - a * y) - reading)
-                allowed = max(ONE / 10**9, size / 10**13)
-            elif kind in ("vm", "i"):
-                error = abs((modulus := root(x * x + y * y)) - reading) + TINY * modulus
-            else:
-                error = angle_between(x, y, reading)
+        for sigma, error, size, allowed in self.misses:
             if sigma:  # `rounding` is what it can cost to hold a point in doubles
                 objective -= down(-((error / sigma) ** 2))
                 rounding += down(size / 2**49 * (2 * error + size / 2**51) / sigma**2)
             else:
                 miss = max(miss, error)
                 fault = fault if error <= allowed else "the point misses an exact meter"
-        margin, moduli = 1 + ONE / 10**14, [root(a * a + b * b) for a, b in self.point]
-        if not (fault or all(low <= u * margin and u / margin <= high for u in moduli)):
+        margin = 1 + ONE / 10**14
+        if not (fault or all(low <= u * margin and u / margin <= high for u in self.magnitudes)):
             fault = "the point lies outside the range of magnitudes"
-        constant = sum(each.least(ZERO, ZERO, ZERO) for each in self.p + self.q + self.moduli)
+        if not all(self.magnitudes):
+            fault = "the point has a voltage of 0"
+        constant = sum(each.constant() for each in self.p + self.q + self.moduli)
         tolerance = max((objective - constant) / 10**4, self.exact_fit, min(rounding, ONE / 10**4))
         return objective, down(tolerance), miss, fault
 
     def confine(self, level: Fraction, span: Any) -> None:
-        """No modulus costs more than the level, and no current flows where v conj(I) = 0 < |v|."""
+        """No modulus costs more than the level, and exact zero powers leave a tiny current."""
         for k, u in enumerate(self.moduli):
-            if u.low != u.high:
+            if u.exact is None:
                 u.low, u.high = span if k < self.n else (ZERO, INF)
-            if u.low != u.high and u.a:
+            u.low = max(u.low, ZERO)
+            if u.exact is None and u.a:
                 mean, radius = u.b / u.a, root(level / u.a)
                 u.low, u.high = max(u.low, down(mean - radius)), min(u.high, -down(-mean - radius))
-        idle = set()
+        most = {}
         for (node, current), p, q in zip(self.sites, self.p, self.q, strict=True):
-            if p.low == p.high == q.low == q.high == 0 < self.moduli[node].low:
-                idle |= {tuple(current), tuple(times(current, -ONE))}
-        for k in range(self.n, len(self.phasors)):
-            if tuple(self.phasors[k]) in idle:
-                self.moduli[k].low = self.moduli[k].high = ZERO
+            if p.exact == q.exact == 0 < self.moduli[node].low:
+                limit = (p.high + q.high) / self.moduli[node].low
+                most[tuple(current)] = most[tuple(times(current, -ONE))] = limit
+        for form, u in zip(self.phasors[self.n :], self.moduli[self.n :], strict=True):
+            u.high = min(u.high, most.get(tuple(form), INF))
 
 
 class Relaxation:
@@ -215,13 +254,12 @@ class Relaxation:
 
     def __init__(self, island: Island, hints: Any, span: Any) -> None:
         self.island, n, count = island, island.n, len(island.phasors)
-        angle_meters = [meter[1:] for meter in island.meters if meter[0] in ("va", "ia")]
         powers = field(hints, "powers", ((float,) * 5,) * len(island.sites))
         moduli = field(hints, "moduli", ((float,) * 5,) * count)
-        angles = field(hints, "angles", ((float,) * 3,) * len(angle_meters))
+        angles = field(hints, "angles", ((float,) * 3,) * len(island.angles))
         links = field(hints, "links", [(range(count), range(count), float, float)])
         self.level, anchor = abs(field(hints, "level", float)), field(hints, "anchor", range(n))
-        used = [at for at, _, _ in angle_meters] + [k for link in links for k in link[:2]]
+        used = [meter[0] for meter in island.angles] + [k for link in links for k in link[:2]]
         require(sum(len(island.phasors[k]) ** 2 for k in used) <= MOST_PRODUCTS, TOO_LARGE)
         island.confine(self.level, span)
         self.anchor = GROUND if angles else anchor
@@ -232,13 +270,14 @@ class Relaxation:
         self.xi = [[] if held[k] else [(n + k, ONE, ZERO)] for k in range(n)]
         self.rho = [[] if held[k] else [(2 * n + k, ONE, ZERO)] for k in range(count)]
         self.floor = [max(low, moduli[k][3]) if low else ZERO for k, low in enumerate(self.low)]
-        self.constant, self.strain = ZERO, [ZERO] * count
+        self.constant, self.debt = ZERO, [ZERO] * count  # per modulus, for its raised floor
+        self.charge = ZERO  # about what the slack of the exact meters takes off the constant
         self.squares: list[tuple[Fraction, Form]] = []
         for k, (p0, q0, yp, yq, weight) in enumerate(powers):
             self.add_power(k, p0, q0, yp, yq, abs(weight))
         for k, (_, d, weight, _, price) in enumerate(moduli):
             self.add_modulus(k, d, weight, abs(price))
-        for k, (meter, (y, a, price)) in enumerate(zip(angle_meters, angles, strict=True)):
+        for k, (meter, (y, a, price)) in enumerate(zip(island.angles, angles, strict=True)):
             self.add_angle(meter, 2 * n + count + k, y, a, price)
         for i, j, angle, weight in links:  # (rho_i - rho_j)^2 <= |r_i - r_j|^2, however r is turned
             require(abs(angle) <= 8, "a link's angle is not within a turn")
@@ -254,8 +293,11 @@ class Relaxation:
         """The meters of s = v conj(I) cost a constant + 2 Re(conj(y) s) + weight |s - s0|^2."""
         node, current = self.island.sites[k]
         low, floor, square = self.low[node], self.floor[node], self.u0[node] ** 2
-        self.constant += self.island.p[k].least(weight, weight * p0 - yp, weight * p0**2)
-        self.constant += self.island.q[k].least(weight, weight * q0 - yq, weight * q0**2)
+        for part, s0, y in ((self.island.p[k], p0, yp), (self.island.q[k], q0, yq)):
+            self.constant += part.least(weight, weight * s0 - y, weight * s0**2)
+            if part.exact is not None:
+                slack, slope = part.high - part.exact, abs(y) + abs(part.a * part.exact - part.b)
+                self.charge += down(2 * slope * slack + weight * slack**2)
         for sign in (ONE, -ONE):  # 4 Re(conj(y) s) = |I + conj(y) v|^2 - |I - conj(y) v|^2
             self.squares.append((sign / 2, [*current, (node, sign * yp, -sign * yq)]))
         # |s - s0| = |v| |f|, where f = I - conj(s0 / v) = I + conj(s0) (xi - v) / u0^2
@@ -265,13 +307,13 @@ class Relaxation:
             if any(self.high[j] == INF for j, _, _ in current):
                 raise NoBound("a floor is raised beside a magnitude that has no limit")
             most = sum(root(re**2 + im**2) * self.high[j] for j, re, im in current)
-            self.strain[node] -= down(-weight * (most + root(p0**2 + q0**2) / low) ** 2)
+            self.debt[node] -= down(-weight * (most + root(p0**2 + q0**2) / low) ** 2)
 
     def add_modulus(self, k: int, d: Fraction, weight: Fraction, price: Fraction) -> None:
         """The meters of u = |l| cost a constant + d u^2 + weight rho^2. Part of that buys xi."""
         modulus, u0, low, floor = self.island.moduli[k], self.u0[k], self.low[k], self.floor[k]
-        a, b, strain = d + weight / u0**2, weight / u0, self.strain[k]
-        below_floor = modulus.least(a - strain, b, weight + strain * floor**2, up_to=floor)
+        a, b, debt = d + weight / u0**2, weight / u0, self.debt[k]
+        below_floor = modulus.least(a - debt, b, weight + debt * floor**2, up_to=floor)
         self.constant += min(modulus.least(a, b, weight), below_floor)
         self.squares += [(d, self.island.phasors[k]), (weight, self.rho[k])]
         if k < self.island.n and low:  # |xi| = |rho| u0 (1 + u0 / u)
@@ -279,9 +321,12 @@ class Relaxation:
 
     def add_angle(self, meter: tuple, new: int, y: Fraction, a: Fraction, price: Fraction) -> None:
         """For a residual x = x0 + t:  w x^2 >= w x0^2 + 2 y sin(t) + 2 a (1 - cos(t))."""
-        (at, reading, sigma), x0, w = meter, ZERO, ZERO
+        (at, reading, sigma, slack), x0, w = meter, ZERO, ZERO
         require(a > 0, "an angle's weight is not positive")
-        if sigma:  # else t = 0, and any y and a will do
+        if not sigma:  # |t| <= slack, and any y and a will do at this price
+            charge = -down(-2 * abs(y) * slack - a * slack**2)
+            self.constant, self.charge = self.constant - charge, self.charge + charge
+        else:
             w = down(1 / sigma**2)
             x0 = max(-ONE * 3 / 2, min(down(y / w), ONE * 3 / 2))
             y, a = w * x0, min(a, w * (1 - 2 * x0**2 / 5))  # a <= w x0 cot(x0), as |x0| <= 1.5
@@ -370,7 +415,10 @@ def check_island(data: Any, phases: bool, low: Fraction, high: Any) -> Verdict:
     objective, tolerance, miss, fault = island.evaluate(low, high)
     try:
         if (hints := field(data, "hints")) is not None:
-            bound = Relaxation(island, hints, (low, high)).lower_bound((tolerance or ONE) / 2**160)
+            relaxation = Relaxation(island, hints, (low, high))
+            spare = min(2 * relaxation.charge, ONE / 10**4, island.exact_fit * 10**8)
+            tolerance = max(tolerance, down(spare))
+            bound = relaxation.lower_bound((tolerance or ONE) / 2**160)
     except NoBound as error:
         cause = f", as {error}"
     if not fault and abs(objective - bound) > tolerance:
@@ -422,7 +470,10 @@ def main(arguments: list[str]) -> int:
     except Unreadable as error:
         print(f"{arguments[0]}: cannot read the proof: {error}", file=sys.stderr)
         return 2
-    print(*describe(proof, verdict), sep="\n")
+    try:
+        print(*describe(proof, verdict), sep="\n", flush=True)
+    except BrokenPipeError:  # the reader has gone, and the exit status still gives the verdict
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 1 if verdict.fault else 0
 
 

@@ -9,6 +9,9 @@ function l(X). For any multiplier t, a meter of reading z and standard deviation
 as completing the square shows. With s = 0 these vanish wherever the meter is met. Their sum is
 offset + v*Sv, the first two terms of line (1) in docs/full-certificate.md, expanded about the
 readings that the multipliers imply.
+
+The relaxation has no feasible point of its own, so its bound covers every state that counts as
+meeting the exact powers. Each of those costs it |t| times the miss that is allowed.
 """
 
 from dataclasses import dataclass
@@ -21,6 +24,8 @@ from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
 from certsync.certificate import RELATIVE_TOLERANCE, Slack, judge
 from certsync.estimation.bounds.region import CEILING
+from certsync.estimation.problem.exact_meters import LEAST_MISS
+from certsync.estimation.problem.wls import FEASIBLE
 from certsync.grid.kinds import KINDS, Family, Quantity, each
 from certsync.grid.measurements import Measurements, P, Q
 from certsync.grid.network import Network
@@ -54,6 +59,13 @@ class Lifting:
     @cached_property
     def _rows(self) -> Rows:
         return lay_out(self.matrix, self.node)
+
+    @cached_property
+    def _allowed_miss(self) -> RealArray:
+        """Per meter, at least the most by which a feasible state misses an exact power."""
+        highest = self.value[self.on_voltage].max(initial=1.0)
+        size = abs(self.matrix).sum(axis=1) * highest**2
+        return np.where((self.sigma == 0) & ~self.modulus, FEASIBLE + LEAST_MISS * size, 0.0)
 
     def terms(self) -> tuple[sp.csr_array, IntArray, IntArray]:
         """T, i and j, such that l(X) = Re(T X[i, j])."""
@@ -97,6 +109,7 @@ class Lifting:
         form = HermitianForm(rows, data, t * self.modulus, np.zeros(n), coupling)
         p, m = enclose(t * ~self.modulus), enclose(t * self.modulus)
         costs = p * z + p * p * s * s * 0.25 + m * z * z / (-(m * s * s) + 1)
+        costs = costs + enclose(np.abs(t)) * self._allowed_miss
         offset = float(below(-costs.sum()))
 
         at, reading = self.node[self.on_voltage], z[self.on_voltage]

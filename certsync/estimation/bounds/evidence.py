@@ -13,6 +13,7 @@ from certsync.estimation.bounds.local import local_test
 from certsync.estimation.bounds.multipliers import Test
 from certsync.estimation.bounds.region import Region
 from certsync.estimation.bounds.sector import sector_test
+from certsync.estimation.problem.exact_meters import allowed_miss
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
@@ -58,6 +59,15 @@ class Evidence:
     def premise(self) -> sp.csr_array | None:
         premise = self._slack.premise
         return premise and premise[0].to_sparse()
+
+    def charges(self, voltage: ComplexArray) -> tuple[float, float]:
+        """The bound's charge for exact meters, and how much more would cover this other state."""
+        if not (miss := allowed_miss(self.problem, voltage)).any():
+            return 0.0, 0.0
+        expansion = expand(self.problem, self.solution)
+        assert expansion.prices is not None
+        wider = expansion.prices.charge(np.maximum(miss, expansion.allowed_miss))
+        return expansion.charge, wider - expansion.charge
 
     def posed(self, *, rigorous: bool = False) -> Test:
         test = pose_test(

@@ -14,6 +14,7 @@ from certsync._caching import cached_property
 from certsync.estimation.meters.argument import NO_ARGUMENTS, ArgumentTerms
 from certsync.estimation.meters.modulus import expand_moduli
 from certsync.estimation.meters.power import PowerTerms
+from certsync.estimation.problem.exact_meters import MissPrices, allowed_miss
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.linalg.ball import (
@@ -23,6 +24,7 @@ from certsync.linalg.ball import (
     dot,
     enclose,
     group_sum,
+    magnitude,
     midpoint,
     squared_modulus,
 )
@@ -58,6 +60,14 @@ class Expansion:
     diagonal: Numbers
     current_diagonal: RealArray
     box_multipliers: RealArray  # the free part, at magnitudes that only the region confines
+    # Per quantity: the bound covers the states that miss the exact meters by this much
+    allowed_miss: RealArray
+    prices: MissPrices | None  # None if nothing may be missed
+
+    @cached_property
+    def charge(self) -> float:
+        """What the bound gives up so that its states include the expansion point."""
+        return self.prices.charge(self.allowed_miss) if self.prices else 0.0
 
     @property
     def lift(self) -> Lift:
@@ -99,12 +109,13 @@ class Expansion:
         return np.where(self.held_moduli, 0, np.where(uncharged, np.maximum(spare, 0), spare))
 
     def offset_within(self, low: RealArray, high: RealArray) -> float:
-        """The offset, less the most that d (u^2 - u0^2) can be for the box multipliers d."""
+        """The offset, less the charge and the most of d (u^2 - u0^2) for the box multipliers d."""
+        offset = float(np.nextafter(self.offset - self.charge, -np.inf))
         if not len(at := self.box_multipliers.nonzero()[0]):
-            return self.offset
+            return offset
         d, u0 = self.box_multipliers[at], self.u0[at]
         worst = enclose(np.where(d > 0, high[at], low[at]))
-        return float(below(self.offset - ((worst - u0) * (worst + u0) * d).sum()))
+        return float(below(offset - ((worst - u0) * (worst + u0) * d).sum()))
 
 
 def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -> Expansion:
@@ -160,6 +171,7 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     if given is not None and len(capped):  # w D^2 >= cap D^2 + 2 y D - y^2 / (w - cap), for any y
         spare = weight[capped] - problem.with_capped_weights.weight[capped]
         offset = offset - (lift(given[capped]) * given[capped] / spare).sum()
+    miss = allowed_miss(problem, v, rigorous=rigorous)
     return Expansion(
         problem,
         v,
@@ -172,7 +184,16 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
         d[:n],
         below(d[n:]),
         box_multipliers,
+        miss,
+        _prices(problem, power_terms, argument_terms) if np.count_nonzero(miss) else None,
     )
+
+
+def _prices(problem: WlsProblem, powers: PowerTerms, angles: ArgumentTerms) -> MissPrices:
+    """The moduli have no multipliers to pay for: the only ones that may miss are idle currents."""
+    of_moduli = np.zeros(len(problem.exact) - len(powers.weight) - len(angles.weight))
+    y = np.concatenate([magnitude(powers.y), of_moduli, magnitude(angles.y)])
+    return MissPrices.of(problem, y, np.concatenate([powers.weight, of_moduli, angles.weight]))
 
 
 def _least_curvature(problem: WlsProblem) -> RealArray | float:

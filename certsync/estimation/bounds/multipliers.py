@@ -24,7 +24,7 @@ class Step:
 
     multipliers: RealArray
     growth: float  # about the largest modulus of an eigenvalue of K^-1 N; under 1 would pass
-    strain: RealArray  # per node, how much of the worst directions lies there
+    trouble: RealArray  # per node, how much of the worst directions lies there
 
 
 class Test(Protocol):
@@ -55,7 +55,7 @@ class Probes:
     before: Array
     gain: RealArray  # what that row's square in K takes off the trace
     loss: RealArray  # what its square in N adds to it
-    strain: RealArray  # its mean square at the last step
+    last_square: RealArray  # its mean square at the last step
 
 
 def probe(factor: Factor, rest: HermitianForm, rng: np.random.Generator, steps: int) -> Probes:
@@ -70,10 +70,8 @@ def probe(factor: Factor, rest: HermitianForm, rng: np.random.Generator, steps: 
         before, image = x, rest.apply_many(x)
         x = factor.solve_many(image)
         norms.append(abs(np.vdot(x, image)) + 1e-300)  # x*Kx
-    loss, strain = (rest.rows.mean_squares(rest.data, y) for y in (before, x))
-    return Probes(
-        float(np.sqrt(norms[-1] / norms[-2])), before, np.sqrt(loss * strain), loss, strain
-    )
+    loss, last = (rest.rows.mean_squares(rest.data, y) for y in (before, x))
+    return Probes(float(np.sqrt(norms[-1] / norms[-2])), before, np.sqrt(loss * last), loss, last)
 
 
 def factor_despite_rounding(form: HermitianForm, pins: RealArray | float) -> Factor | None:

@@ -7,6 +7,7 @@ import numpy as np
 import certsync as cs
 from certsync.estimation.bounds.expansion import expand
 from certsync.estimation.bounds.region import region
+from certsync.estimation.problem.exact_meters import allowed_miss
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import pose
 from experiments.soundness.grids import random_case
@@ -72,10 +73,13 @@ class Instance:
         theta *= min(1, widest / (across + 1e-300))
         return self.v0 * np.where(self.held, 1, u / u0) * np.exp(1j * theta), theta
 
-    def meet(self, v, angle_range=None):
-        """Make the exact meters read `v`, and expand. The region is the least that holds `v`."""
+    def meet(self, v, angle_range=None, miss=0.0):
+        """Make the exact meters read `v`, and expand. The region is the least that holds `v`.
+
+        The exact powers and angles read `miss` too much.
+        """
         kind, site, value, sigma = self._columns
-        value = np.where(sigma > 0, value, read(self.network, kind, site, v))
+        value = np.where(sigma > 0, value, read(self.network, kind, site, v) + miss * (kind != VM))
         self.meters = cs.Measurements(kind, site, value, sigma)
         self.problem = problem = pose(self.network, self.meters)
         scale = problem.constrained * 100.0 + self.stiff * problem.capped * 1e5
@@ -84,9 +88,15 @@ class Instance:
             multipliers=scale * self.rng.normal(size=len(scale)),
             at_limit=self._at_limit,
         )
-        self.expansion = expand(problem, self.solution)
+        self._allowed_miss = allowed_miss(problem, v) / 2
+        self.expansion = self.expand()
         self.objective = objective(self.network, self.meters, v)
         self.region = region(problem, self.objective, SPAN, angle_range)
+
+    def expand(self, rigorous=False):
+        """Its bound covers `v` and little more, though `v0` is far from the exact meters."""
+        expansion = expand(self.problem, self.solution, rigorous=rigorous)
+        return replace(expansion, allowed_miss=self._allowed_miss)
 
     @property
     def derivation(self):

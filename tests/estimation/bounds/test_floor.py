@@ -102,7 +102,8 @@ def test_6_the_two_forms_lie_below_the_objective_and_are_the_derivations(seed, s
         matrix, premise = line.floor(test.e, multipliers, test.graph.shape.links)
         ours, real = slack.form.to_sparse().toarray(), slack.premise[0].to_sparse().toarray()
         assert max(excess(ours, matrix), excess(matrix, ours)) < 1e-9
-        assert slack.offset == pytest.approx(line.phi, abs=value_of(slack, test.point)[1])
+        phi = slack.offset + case.expansion.charge
+        assert phi == pytest.approx(line.phi, abs=value_of(slack, test.point)[1])
         used = premise.any(axis=0)  # the others have a 1 on the diagonal, so that it factors
         assert not real[used][:, ~used].any()
         assert not used.any() or excess(real[used][:, used], premise[used][:, used]) < 1e-9

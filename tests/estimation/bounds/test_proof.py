@@ -132,7 +132,7 @@ def test_each_rounding_errs_on_the_safe_side_about_any_state(name, seed):
     kinds = (VM, P, Q, VA, IM, IA)[: 5 if name == "sector" else 6]
     case = Instance(seed, kinds, stiff=seed % 2, paid=name == "local", signed=name == "floor")
     case.meet(case.state(1e-8)[0], 5)
-    test = pose_test(name, expand(case.problem, case.solution, rigorous=True), case.region)
+    test = pose_test(name, case.expand(rigorous=True), case.region)
     multipliers = case.scatter(pose_test(name, case.expansion, case.region).first_multipliers())
     rebuild(name, test, multipliers, case.meters, case.solution)
 

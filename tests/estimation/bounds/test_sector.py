@@ -7,7 +7,7 @@ import certsync as cs
 from certsync.estimation.bounds.evidence import pose_test
 from certsync.estimation.bounds.expansion import expand
 from certsync.estimation.bounds.region import region
-from certsync.estimation.bounds.sectors import find_pairs, find_sectors
+from certsync.estimation.bounds.remainders import find_pairs, find_sectors
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import pose
 from experiments.soundness.model import objective

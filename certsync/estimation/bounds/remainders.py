@@ -16,6 +16,7 @@ from certsync.estimation.problem.indexing import Indexing
 
 _UP, _DOWN = 1 + 1e-9, 1 - 1e-9
 _WIDEST = 2.0  # radians; the bounds on sine and cosine hold up to here
+_SPARE = 2e-9  # of an exact meter's miss, so that the bound can pass to any other feasible state
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,11 @@ def find_sectors(expansion: Expansion, region: Region, pairs: Pairs) -> Sectors 
     )
 
 
+def _largest_miss(expansion: Expansion, region: Region) -> RealArray:
+    """Per quantity, the most by which a state that the bound covers can miss its target."""
+    return largest_residual(expansion.problem, region.objective) + expansion.allowed_miss + _SPARE
+
+
 def _metered_limits(
     expansion: Expansion,
     region: Region,
@@ -124,7 +130,7 @@ def _metered_limits(
     g = powers.predict(v).reshape(-1, 2)[row]
     eta = np.maximum(high**2 - 1, 1 - low**2)[node, None]
     error = 1e-13 * (powers.row_size[row] * (expansion.u0 * high).max() ** 2)[:, None]
-    reach = largest_residual(problem, region.objective)[at].reshape(-1, 2)[row] + error
+    reach = _largest_miss(expansion, region)[at].reshape(-1, 2)[row] + error
     reach = (reach + np.abs(problem.target[at].reshape(-1, 2)[row] - g) + np.abs(g) * eta) * _UP
 
     apart, sine = np.full((2, len(angle)), np.inf)
@@ -161,7 +167,7 @@ def _may_wrap(
     if not len(node):
         return False
     present = indexing.arguments.predict(expansion.voltage)
-    radius = largest_residual(expansion.problem, region.objective)[at] + 1e-9
+    radius = _largest_miss(expansion, region)[at]
     radius += np.abs(indexing.arguments.residual(present, expansion.problem.target[at]))
     keys, first = np.unique(np.array([n, 1]) @ np.hstack([ends, branches]), return_index=True)
     length = np.append(angle, np.full(branches.shape[1], widest))[first] + 1e-9
