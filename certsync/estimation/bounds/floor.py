@@ -174,9 +174,9 @@ class FloorTest:
         linked = np.bincount(first, link, len(spent)) + np.bincount(second, link, len(spent))
         alone = np.flatnonzero(linked[self._payer] == 0)
         improved[alone] = multipliers[alone]
-        trouble = x.last_square[links] * rest.rounding[second]
+        obstacles = x.last_square[links] * rest.rounding[second]
         ends = np.append(np.where(first < n, first, second), second)
-        return Step(improved, max(x.growth, rho.growth), group_sum(np.tile(trouble, 2), ends, n))
+        return Step(improved, max(x.growth, rho.growth), group_sum(np.tile(obstacles, 2), ends, n))
 
     @cached_property
     def _payer(self) -> IntArray:

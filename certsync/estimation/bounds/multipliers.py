@@ -24,7 +24,7 @@ class Step:
 
     multipliers: RealArray
     growth: float  # about the largest modulus of an eigenvalue of K^-1 N; under 1 would pass
-    trouble: RealArray  # per node, how much of the worst directions lies there
+    obstacles: RealArray  # per node, how much of the worst directions lies there
 
 
 class Test(Protocol):

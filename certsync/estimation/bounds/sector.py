@@ -115,11 +115,11 @@ class SectorTest:
         gain = np.concatenate([of_s * (b / (a + b)) ** 2, of_s * (a / (a + b)) ** 2, of_q])
         loss = [sectors.alpha**2 * of_eta, sectors.beta**2 * of_angle, sectors.width**2 * of_angle]
         improved = rebalance(multipliers, gain, np.concatenate(loss) + 1e-300, _RATE)
-        trouble = (x.last_square * np.abs(in_n))[self._large].reshape(2, -1).sum(axis=0)
+        obstacles = (x.last_square * np.abs(in_n))[self._large].reshape(2, -1).sum(axis=0)
         ends = np.append(self.pairs.first, self.pairs.second)
-        trouble = group_sum(np.tile(trouble, 2), ends, len(self.eta))
+        obstacles = group_sum(np.tile(obstacles, 2), ends, len(self.eta))
         first = self.first_multipliers()
-        return Step(np.clip(improved, _LEAST * first, first / _LEAST**2), x.growth, trouble)
+        return Step(np.clip(improved, _LEAST * first, first / _LEAST**2), x.growth, obstacles)
 
     def _weights(self, multipliers: RealArray) -> tuple[RealArray, RealArray]:
         """Of each row in K, rounded down, and in N, rounded up."""

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, largest
 from certsync._caching import cached_property
-from certsync.certificate import statistical_tolerance
+from certsync.certificate import RELATIVE_TOLERANCE, statistical_tolerance
 from certsync.errors import InputError
 from certsync.estimation.problem.indexing import Indexing, find_indexing
 from certsync.estimation.problem.merging import merge, with_auxiliary_injections
@@ -36,7 +36,9 @@ SIGNIFICANCE = 0.01  # of the chi-square test
 # A fit is exact when every meter is within this many per unit, at the least weight.
 _EXACT_FIT = 1e-8
 # The residual of an exact power is small within this many per unit, or within its rounding.
-_FEASIBLE = 1e-9
+FEASIBLE = 1e-9
+# A charge for exact meters may widen the tolerance to this many exact fits, which scale as it does.
+_MOST_ROOM = 1e8
 # Once a power's weight is this far above the typical one, all far above it are capped.
 _ENORMOUS, _CAP = 3e4, 1e3
 
@@ -202,9 +204,16 @@ class WlsProblem:
         count = len(misfit) - 2 * np.count_nonzero(~self.indexing.read_sites)
         return largest(misfit) > chi_square_limit(1, count)
 
-    def tolerance(self, objective: float, error: float, given: float | None) -> float:
-        """The largest gap that counts as certified, for an objective with this rounding error."""
-        return statistical_tolerance(objective, self.objective_offset, self.exact_fit, error, given)
+    def tolerance(
+        self, objective: float, error: float, given: float | None, charge: float = 0.0
+    ) -> float:
+        """The largest gap that counts as certified, for an objective with this rounding error.
+
+        The default leaves room for a bound's `charge` for exact meters, if that is negligible.
+        """
+        room = min(2 * charge, RELATIVE_TOLERANCE, _MOST_ROOM * self.exact_fit)
+        floor = max(self.exact_fit, room)
+        return statistical_tolerance(objective, self.objective_offset, floor, error, given)
 
     def power_weight(self, emphasis: float) -> RealArray:
         """Weights of the powers, with exact ones at `emphasis` times the largest other."""
@@ -280,7 +289,7 @@ class WlsProblem:
             return True
         size = np.repeat(self.indexing.powers.row_size, 2)
         error = np.abs(predicted - self.target)[self.indexing.of_powers]
-        return bool((error <= np.maximum(_FEASIBLE, 256 * EPS * size))[self.constrained].all())
+        return bool((error <= np.maximum(FEASIBLE, 256 * EPS * size))[self.constrained].all())
 
     def hold(self, voltage: ComplexArray) -> ComplexArray:
         """The voltages with each held magnitude and angle set to its reading."""
