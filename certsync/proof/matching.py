@@ -63,7 +63,11 @@ class _MismatchError(Exception):
 
 
 def check_proof(
-    path: str | os.PathLike[str], problem: Grid | PhaseProblem, *, allow_removed: bool = False
+    path: str | os.PathLike[str],
+    problem: Grid | PhaseProblem,
+    *,
+    allow_removed: bool = False,
+    vm_range: tuple[float, float] | None = None,
 ) -> ProofCheck:
     """Run the checker, and confirm that the proof is about this `PhaseProblem`, or this pair
     (network, measurements). Raises InputError if the file cannot be read as a proof.
@@ -71,8 +75,12 @@ def check_proof(
     Like a range, zero injections and fixed magnitudes narrow the states that a proof covers, and
     `changes` lists them. A proof that leaves out meters is rejected unless `allow_removed` is
     true: without enough meters, any state is optimal.
+
+    A proof chooses its own range of magnitudes. It is rejected unless that holds `vm_range`, for
+    which (0, inf) asks for every magnitude.
     """
     grid = None if isinstance(problem, PhaseProblem) else as_grid(problem)
+    needed = None if vm_range is None else _needed_range(vm_range, grid)
     changes: list[str] = []
     try:
         proof = checker.load(os.fspath(path))
@@ -95,6 +103,8 @@ def check_proof(
         reason, nan = f"the proof is about {error}", math.nan
         return ProofCheck(0.0, nan, nan, nan, nan, None, reason, (), None, f"Rejected: {reason}.")
 
+    if needed and not verdict.fault:
+        verdict = verdict._replace(fault=_too_narrow(proof, needed))
     first, *rest = checker.describe(proof, verdict)
     if changes and not verdict.fault:
         first = first.replace("Accepted", "Accepted, for the problem as changed below")
@@ -110,6 +120,31 @@ def check_proof(
         point,
         "\n".join([first, *(f"  changed      {change}" for change in changes), *rest]),
     )
+
+
+def _needed_range(vm_range: Any, grid: Grid | None) -> tuple[float, float]:
+    if grid is None:
+        raise InputError("a PhaseProblem has no magnitudes, so it takes no vm_range")
+    try:
+        low, high = map(float, vm_range)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 <= low < high:
+        raise InputError(
+            f"the range of magnitudes must be two numbers with 0 <= low < high, not {vm_range}"
+        )
+    return low, high
+
+
+def _too_narrow(proof: Record, needed: tuple[float, float]) -> str | None:
+    """Why the proof's region does not hold this range of magnitudes, if it does not."""
+    low, high = proof["vm_range"] or (0, math.inf)
+    asked = f"all from {needed[0]} to {needed[1]} per unit"
+    if proof["changes"]["fixed_magnitudes"]:
+        return f"the proof fixes the magnitudes at their readings, so it does not cover {asked}"
+    if low > needed[0] or high < needed[1]:
+        return f"the proof covers only magnitudes from {low} to {high}, not {asked}"
+    return None
 
 
 def _to_float(x: Fraction, towards: float) -> float:

@@ -20,6 +20,13 @@ def check(
             help="Accept a proof that leaves out meters as bad data.",
         ),
     ] = False,
+    vm_range: Annotated[
+        tuple[float, float] | None,
+        Option(
+            metavar="LOW HIGH",
+            help="Reject a proof that does not cover all magnitudes in this range, in per unit.",
+        ),
+    ] = None,
     json: o.Json = False,
     *,
     reading: o.Reading,
@@ -34,6 +41,6 @@ def check(
 
     inputs = load_inputs(case, meter_file, **vars(reading))
     problem = inputs.network, inputs.measurements
-    result = cs.check_proof(proof, problem, allow_removed=allow_removed)
+    result = cs.check_proof(proof, problem, allow_removed=allow_removed, vm_range=vm_range)
     report_check(inputs, result, as_json=json)
     raise Exit(0 if result.accepted else 1)

@@ -4,12 +4,14 @@ A small residual is not enough. Where a constraint's gradient vanishes, or acros
 branch, the nearest state that really meets it can fit the other meters quite differently.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
 from certsync.errors import SolverError
+from certsync.estimation.problem.exact_meters import allowed_miss
+from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.linalg.cholesky import Factor, cholesky
 from certsync.linalg.form import EPS
@@ -20,6 +22,7 @@ from certsync.linalg.rows import Rows, lay_out_terms
 _DAMPING = 1e-14
 _LONGEST_STEP = 1e-6
 _DIFFERENCE = 1e-5
+_WORTH_LOWERING = 0.01  # of the tolerance: a lesser charge for the multipliers is left as it is
 
 
 def feasibility_cost(problem: WlsProblem, voltage: ComplexArray, predicted: RealArray) -> float:
@@ -40,9 +43,36 @@ def feasibility_cost(problem: WlsProblem, voltage: ComplexArray, predicted: Real
     ahead, behind = (problem.residual(problem.predict(voltage * f)) for f in (factor, 1 / factor))
     change = (ahead - behind) / (2 * scale)
     beyond_rounding = np.maximum(np.abs(change) - 32 * EPS * size, 0)
-    return float(
-        2 * abs((problem.weight * residual) @ change) + problem.weight @ beyond_rounding**2
-    )
+    cost = 2 * abs((problem.weight * residual) @ change) + problem.weight @ beyond_rounding**2
+    # The problem takes a noisy meter of an exact quantity to be constant, but it reads the miss.
+    missed = np.where(problem.exact, np.maximum(np.abs(residual) - 32 * EPS * size, 0), 0)
+    return float(cost + problem.meter_weight @ missed[problem.indexing.quantity_index] ** 2)
+
+
+def with_least_multipliers(problem: WlsProblem, solution: Solution) -> Solution:
+    """The same solution, less any part of its multipliers that exerts no force.
+
+    Redundant exact powers have many sets of multipliers, and the method of multipliers drifts among
+    them where the readings disagree. A bound pays for their size.
+    """
+    if solution.multipliers is None or not (solution.feasible and problem.has_constraints):
+        return solution
+    voltage, at = solution.voltage, problem.indexing.of_powers
+    miss = allowed_miss(problem, voltage)[at]
+    charge = 2 * np.abs(solution.multipliers) @ miss
+    if charge <= _WORTH_LOWERING * problem.tolerance(solution.objective, 0.0, None):
+        return solution
+    size = problem.size(voltage)[at]
+    exact = _Linearized.of(problem, voltage, np.where(problem.held_steps, 0.0, 1.0))
+    given, least = solution.multipliers * size * problem.constrained, np.zeros(len(size))
+    force = exact.force(given)
+    for _ in range(3):  # the later rounds undo the damping
+        least += exact.solve(exact.change(force - exact.force(least)))
+    same_force = np.abs(force - exact.force(least)).max() <= 1e-12 * np.abs(given).max()
+    multipliers = np.where(problem.constrained, least / size, solution.multipliers)
+    if same_force and 2 * np.abs(multipliers) @ miss < charge / 2:
+        return replace(solution, multipliers=multipliers)
+    return solution
 
 
 def distance(a: ComplexArray, b: ComplexArray) -> RealArray:
@@ -118,11 +148,19 @@ class _Linearized:
     def change(self, step: RealArray) -> RealArray:
         return self.rows.multiply_blocks(self.blocks, step, transposed=False).ravel()
 
+    def force(self, multipliers: RealArray) -> RealArray:
+        """J' times these multipliers."""
+        return self.rows.multiply_blocks(self.blocks, multipliers.reshape(-1, 2), transposed=True)
+
+    def solve(self, residual: RealArray) -> RealArray:
+        """The multipliers whose force, taken as a step, changes the exact powers by this much."""
+        multipliers = np.zeros((self.rows.count, 2))
+        multipliers[self.sites] = self.factor.solve(residual.reshape(-1, 2)[self.sites])
+        return multipliers.ravel()
+
     def cancel(self, residual: RealArray) -> RealArray:
         """The shortest step that cancels this residual."""
-        multipliers = np.zeros((self.rows.count, 2))
-        multipliers[self.sites] = -self.factor.solve(residual.reshape(-1, 2)[self.sites])
-        return self.rows.multiply_blocks(self.blocks, multipliers, transposed=True)
+        return self.force(-self.solve(residual))
 
 
 def _transpose(rows: Rows, exact: BoolArray) -> tuple[IntArray, IntArray, Rows]:

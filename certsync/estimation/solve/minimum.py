@@ -10,7 +10,7 @@ from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.certificate import ONE_STANDARD_ERROR
 from certsync.estimation.problem.solution import Solution, evaluate
 from certsync.estimation.problem.wls import WlsProblem
-from certsync.estimation.solve.feasibility import feasibility_cost
+from certsync.estimation.solve.feasibility import feasibility_cost, with_least_multipliers
 from certsync.estimation.solve.model import FullModel, full_model
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.sync.descent import Point, Refinement, minimize
@@ -104,7 +104,7 @@ def _enforce(
     solution = _solution(problem, run.x, history, converged=settled)
     multipliers = np.zeros(len(problem.constrained))
     multipliers[quantities] = sqrt_weight**2 * (solution.predicted - model.target)[quantities]
-    return replace(solution, multipliers=multipliers)
+    return with_least_multipliers(problem, replace(solution, multipliers=multipliers))
 
 
 def _solution(
