@@ -119,13 +119,17 @@ def _judge_island(
     state = as_given if nearest is None else settle(problem, evaluate(problem, nearest))
     objective = problem.objective_above(state.voltage) if prove else state.objective
     rounding = problem.objective_error(state.voltage, state.predicted)
-    limit = problem.tolerance(objective, rounding, request.tolerance)
+    (evidence,), known = found.evidence, found.certificate
+    charge = evidence.charge if evidence else 0.0
+    limit = problem.tolerance(objective, rounding, request.tolerance, charge)
     # Across a short branch, a move too small to see in the voltages can carry a large power.
     cost = abs(evaluate(problem, problem.hold(given)).objective - state.objective)
     feasible = nearest is not None and state.feasible and cost <= limit
 
     error = (0.0 if prove else rounding) + (state.feasibility_cost if feasible else 0.0)
-    verdict = transfer(found.certificate, objective, limit, error)
+    if feasible and evidence:
+        known = replace(known, lower_bound=evidence.extended_to(state.voltage, known.lower_bound))
+    verdict = transfer(known, objective, limit, error)
     digits_cost = as_given.objective - state.objective + _cost_beside_exact(problem, as_given)
     verdict = unround(verdict, verdict.objective + digits_cost, request.tolerance)
     bettered = found.solution.admissible and (

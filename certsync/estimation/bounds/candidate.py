@@ -13,6 +13,7 @@ from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.bounds.expansion import Expansion, expand
 from certsync.estimation.bounds.region import Range, ranges_to_try, within
 from certsync.estimation.bounds.request import Request
+from certsync.estimation.problem.exact_meters import may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
@@ -33,13 +34,21 @@ class Candidate:
         self.problem, self.solution, self.request = problem, solution, request
         self.magnitudes = np.abs(solution.voltage) if magnitudes is None else magnitudes
         self.rounding = problem.objective_error(solution.voltage, solution.predicted)
-        self.tolerance = problem.tolerance(solution.objective, self.rounding, request.tolerance)
         # Whether it is among the states that the caller allows, so that a bound can certify it
         self.allowed = (
             solution.feasible
             and math.isfinite(solution.objective)
             and within(request.vm_range, solution.voltage)
         )
+
+    @cached_property
+    def tolerance(self) -> float:
+        problem, charge = self.problem, 0.0
+        if self.allowed and may_be_missed(problem).any():
+            with np.errstate(all="ignore"):
+                charge = self.expansion.charge
+        given = self.request.tolerance
+        return problem.tolerance(self.solution.objective, self.rounding, given, charge)
 
     def judge(self, bound: Bound | None) -> Certificate:
         error = self.solution.feasibility_cost

@@ -1,6 +1,6 @@
 """What a lower bound rests on. It is kept with the result, and its matrices are built on demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from certsync.estimation.bounds.local import local_test
 from certsync.estimation.bounds.multipliers import Test
 from certsync.estimation.bounds.region import Region
 from certsync.estimation.bounds.sector import sector_test
-from certsync.estimation.problem.exact_meters import allowed_miss
+from certsync.estimation.problem.exact_meters import allowed_miss, may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
@@ -60,14 +60,18 @@ class Evidence:
         premise = self._slack.premise
         return premise and premise[0].to_sparse()
 
-    def charges(self, voltage: ComplexArray) -> tuple[float, float]:
-        """The bound's charge for exact meters, and how much more would cover this other state."""
-        if not (miss := allowed_miss(self.problem, voltage)).any():
-            return 0.0, 0.0
-        expansion = expand(self.problem, self.solution)
-        assert expansion.prices is not None
-        wider = expansion.prices.charge(np.maximum(miss, expansion.allowed_miss))
-        return expansion.charge, wider - expansion.charge
+    @property
+    def charge(self) -> float:
+        """What the bound gives up so that its states include the estimate."""
+        return self._expansion.charge if may_be_missed(self.problem).any() else 0.0
+
+    def extended_to(self, voltage: ComplexArray, bound: float) -> float:
+        """This evidence's bound, less what it costs to let the states miss as this one does."""
+        if not may_be_missed(self.problem).any():
+            return bound
+        ours, theirs = self._expansion, allowed_miss(self.problem, voltage)
+        wider = replace(ours, allowed_miss=np.maximum(ours.allowed_miss, theirs))
+        return float(np.nextafter(bound - (wider.charge - ours.charge), -np.inf))
 
     def posed(self, *, rigorous: bool = False) -> Test:
         test = pose_test(
@@ -79,3 +83,7 @@ class Evidence:
     @property
     def _slack(self) -> Slack:
         return self.posed().slack(self.multipliers)
+
+    @property
+    def _expansion(self) -> Expansion:
+        return expand(self.problem, self.solution)

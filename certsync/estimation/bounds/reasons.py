@@ -5,16 +5,20 @@ import numpy as np
 from certsync._arrays import BoolArray, RealArray
 from certsync.certificate import Status
 from certsync.estimation.bounds.candidate import Assessment
+from certsync.estimation.bounds.expansion import expand
 from certsync.estimation.bounds.pairs import paired_groups
 from certsync.estimation.bounds.region import USUAL, outside
 from certsync.estimation.bounds.request import TESTS, Request
+from certsync.estimation.problem.exact_meters import may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
+from certsync.grid.kinds import KINDS
 from certsync.grid.places import name_nodes
 from certsync.linalg.ball import group_sum, squared_modulus
 
 _COLLAPSED = 0.5  # per unit: of two magnitudes that draw the same power, the lower is under this
 _IN_THE_WAY = 0.1  # a node is a place of trouble if its obstacle is this share of the largest
+_MOST_NAMED = 5
 _LOOSE_ANGLE = 0.1  # radians: the standard error of an angle whose neighbours are known
 _ZERO_SIGMAS = 5  # a current this near zero bends the objective more than its meter pays for
 
@@ -24,6 +28,7 @@ def reason(
 ) -> str:
     return (
         _not_a_candidate(problem, solution, request)
+        or _costly_exact_meters(problem, solution, assessment)
         or _rounding(assessment)
         or _unpaired(problem, assessment, request)
         or _small_current(problem, solution, assessment)
@@ -43,9 +48,10 @@ def trouble(problem: WlsProblem, assessment: Assessment) -> BoolArray:
 
 def _not_a_candidate(problem: WlsProblem, solution: Solution, request: Request) -> str:
     if not solution.feasible:
+        miss = np.abs(problem.residual(solution.predicted)) * may_be_missed(problem)
         return (
-            "No state was found that meets every exact power (sigma 0). Give the less certain "
-            "ones a sigma."
+            "No state was found that meets every exact power (sigma 0). The best one misses "
+            f"{_name_exact_meters(problem, miss)} the most. Give the less certain ones a sigma."
         )
     if not (solution.outside and request.vm_range):
         return ""
@@ -57,6 +63,42 @@ def _not_a_candidate(problem: WlsProblem, solution: Solution, request: Request) 
         f"The estimate cannot be kept in the range at {name_nodes(problem.network, beyond)}: "
         f"{cause}. Widen the range, or give those meters a sigma."
     )
+
+
+def _costly_exact_meters(problem: WlsProblem, solution: Solution, assessment: Assessment) -> str:
+    if not may_be_missed(problem).any():
+        return ""
+    with np.errstate(all="ignore"):
+        expansion = expand(problem, solution)
+    if not (expansion.prices and expansion.charge > assessment.certificate.tolerance / 2):
+        return ""
+    meters = _name_exact_meters(problem, expansion.prices.each(expansion.allowed_miss))
+    return (
+        f"The fit hangs on the last digits of the exact {meters}, as happens where exact meters "
+        "repeat one another and disagree slightly. Give one of them a sigma, or leave it out."
+    )
+
+
+def _name_exact_meters(problem: WlsProblem, blame: RealArray) -> str:
+    """Those whose quantities have the most blame. Buses name them, as islands renumber branches."""
+    indexing, network = problem.indexing, problem.network
+    blame = np.nan_to_num(blame)[indexing.quantity_index]
+    worst = np.argsort(-blame, kind="stable")
+    ends = network.site_node[network.n_nodes :].reshape(2, -1)
+    far_node, nodes = (
+        np.append(np.full(network.n_nodes, -1), ends[::-1]),
+        np.arange(network.n_nodes),
+    )
+    names = []
+    for k in worst[blame[worst] >= _IN_THE_WAY * blame.max()][: _MOST_NAMED + 1]:
+        site = indexing.site[k]
+        here = name_nodes(network, nodes == network.site_node[site])
+        place = f"at {here}"
+        if far_node[site] >= 0:
+            place = f"from {here} to {name_nodes(network, nodes == far_node[site])}"
+        names.append(f"{KINDS[indexing.kind[k]].label} {place}")
+    *others, last = dict.fromkeys(names[:_MOST_NAMED] + ["others" for _ in names[_MOST_NAMED:]])
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _rounding(assessment: Assessment) -> str:

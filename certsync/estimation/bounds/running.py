@@ -49,7 +49,7 @@ def run_test(
             break
         if (step := test.improve(multipliers, candidate.rng)) is None:
             break
-        multipliers, obstacles = step.multipliers, step.strain
+        multipliers, obstacles = step.multipliers, step.obstacles
         growth.append(step.growth)
         if name == "floor" and len(growth) == _UNPAIRED_ROUNDS and paired_groups(problem).any():
             break

@@ -10,12 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, RealArray
+from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.linalg.ball import concatenate, enclose, magnitude, round_up
 
 # Of the terms that a quantity sums. It is well above what restoring a held magnitude can change.
 LEAST_MISS = 1e-13
+
+
+def may_be_missed(problem: WlsProblem) -> BoolArray:
+    """The exact quantities but the magnitudes: powers, angles, and currents that cannot flow."""
+    quantities = problem.exact.copy()
+    quantities[problem.indexing.of_magnitudes] = False
+    return quantities
 
 
 def allowed_miss(
@@ -26,8 +33,7 @@ def allowed_miss(
     It is 0 for a held magnitude and for a quantity that is not exact. With `rigorous`, the miss is
     bounded in spite of rounding.
     """
-    indexing, loosened = problem.indexing, problem.exact.copy()
-    loosened[indexing.of_magnitudes] = False
+    indexing, loosened = problem.indexing, may_be_missed(problem)
     if not loosened.any():
         return np.zeros(len(loosened))
     if rigorous:

@@ -54,10 +54,10 @@ def bound_without_trouble(candidate: Candidate, so_far: Assessment) -> Finding |
             relaxed, more = fewer, _adrift(fewer) & ~dropped
         problem, solution = relaxed, find_minimum(relaxed, solution.voltage, max_iterations=20)
         so_far = certify_solution(problem, solution, request)
-        if (theirs := so_far.certificate).lower_bound > 0:
+        if (theirs := so_far.certificate).lower_bound > 0 and so_far.evidence:
+            value = so_far.evidence.extended_to(candidate.solution.voltage, theirs.lower_bound)
             # This allows for the rounding in turning the weights back into sigmas.
-            value = theirs.lower_bound * (1 - 1e-12)
-            bound = Bound(value, theirs.rounding, vm_range=theirs.vm_range)
+            bound = Bound(value * (1 - 1e-12), theirs.rounding, vm_range=theirs.vm_range)
             return Finding(bound, so_far.evidence, decisive=False)
     return Finding()
 

@@ -228,6 +228,9 @@ class Search:
             return None  # a range of angles is about the state that it was built at
         error = problem.objective_error(solution.voltage, solution.predicted)
         objective = problem.objective_above(solution.voltage) if last.proved else own.objective
+        if evidence := self._assessment.evidence:
+            bound = evidence.extended_to(solution.voltage, last.lower_bound)
+            last = replace(last, lower_bound=bound)
         verdict = transfer(last, objective, own.tolerance, error + solution.feasibility_cost)
         if solution.objective > self.best.solution.objective + error:
             verdict = replace(verdict, unique=False)  # the sole optimum is another state

@@ -7,7 +7,6 @@ import pytest
 
 import certsync as cs
 from certsync.estimation.bounds.evidence import pose_test
-from certsync.estimation.bounds.expansion import expand
 from tests.estimation.bounds.derivation import Derivation, real, turn
 from tests.estimation.bounds.instances import Instance
 from tests.estimation.metering import IA, IM, VA, VM, P, Q, place, with_meter
