@@ -8,9 +8,8 @@ from contextvars import ContextVar
 import numpy as np
 from scipy.special import ndtri
 
-from certsync._arrays import RealArray
 from certsync.errors import CertsyncWarning, Notice, SolverError
-from certsync.estimation.diagnostics.residuals import linearize
+from certsync.estimation.diagnostics.residuals import Deflation, linearize
 from certsync.estimation.observability.determined import undetermined_nodes
 from certsync.estimation.observability.places import Places
 from certsync.estimation.problem.solution import Solution
@@ -42,31 +41,27 @@ def worst_meter(
     except SolverError as error:
         _warn(f"the search for bad data stopped: {error}")
         return None
-    # Refitting leaves an optimum's residuals as they are, and clears what Newton's method left.
-    residual, redundancy = fit.covariance.residual(fit.residual), fit.covariance.redundancy
+    left = Deflation.of(fit)
     if threshold is None:
-        threshold = default_threshold(np.isfinite(fit.normalize(residual, redundancy)).sum())
+        threshold = default_threshold(np.count_nonzero(np.isfinite(left.normalized)))
 
-    suspects = np.zeros(len(residual), dtype=bool)
-    projected: list[RealArray] = []
-    while len(projected) < _MOST_SUSPECTS:
-        score = np.nan_to_num(np.abs(fit.normalize(residual, redundancy)[:count]))
+    suspects = np.zeros(len(left.residual), dtype=bool)
+    for _ in range(_MOST_SUSPECTS):
+        score, redundancy = np.sqrt(left.gain[:count]), left.redundancy
         if not score.max(initial=0) > threshold:
             break
         # Among equals, the most redundant meter explains the residuals by the smallest error.
-        worst = int(np.argmax(redundancy[:count] * (score >= (1 - _SAME) * score.max())))
-        others = np.arange(len(residual)) != worst
-        column = fit.covariance.residual(1.0 - others) - sum(u * u[worst] for u in projected)
-        direction = column / np.sqrt(column[worst])
-        left = redundancy - direction**2
-        indistinguishable = fit.noisy & others & (left <= _SAME * redundancy)
+        equals = np.flatnonzero(score >= (1 - _SAME) * score.max())
+        worst = int(equals[np.argmax(redundancy[equals])])
+        left = left.without(worst)
+        indistinguishable = fit.noisy & (left.redundancy <= _SAME * redundancy)
         # ... by an error at most ten times as large
         indistinguishable &= redundancy >= 0.01 * redundancy[worst]
+        indistinguishable[worst] = False
         if not indistinguishable.any() and removable(problem, worst):
             return worst
-        suspects |= indistinguishable | ~others
-        projected.append(direction)
-        residual, redundancy = residual - direction * (residual[worst] / direction[worst]), left
+        suspects |= indistinguishable
+        suspects[worst] = True
 
     if suspects.any():
         network, sites = problem.network, problem.indexing.site[suspects]

@@ -25,6 +25,7 @@ from certsync.grid.network import Network
 from certsync.grid.places import describe_branch, describe_site
 
 _PROBES, _SHORTLIST, _MOST_TRIALS = 12, 8, 3
+_ROUGHNESS = 5  # the probes may understate a branch's gain this many times
 _TAP_HANDICAP = 4.0  # a tap is fitted, so by chance alone it takes up to this off the objective
 _LARGEST_TAP_ERROR = 0.3
 _LEAK = 1e-7  # an open branch keeps this share of its admittance, and so the islands stay
@@ -33,18 +34,19 @@ _ADMITTANCES = "y_ff", "y_ft", "y_tf", "y_tt"
 
 def branch_faults(base: Trial, least_gain: float) -> Iterator[Explanation]:
     """Trials of the faults that promise to take the most, and this much, off the objective."""
-    fit, network = base.linear, base.network
-    if fit is None or not network.n_branches:
+    network, m = base.network, base.network.n_branches
+    if base.residuals is None or not m:
         return
-    residual, m = fit.covariance.residual(fit.residual), network.n_branches
+    fit, residual = base.residuals.fit, base.residuals.residual
     columns = _ratio_columns(base, fit)
     # The part of a column that the state cannot absorb has a size that random probes estimate.
     noise = np.random.default_rng(0).standard_normal((_PROBES, len(residual)))
     probed = (columns.T @ np.column_stack([fit.covariance.residual(g) for g in noise])) ** 2
     rough = ((columns.T @ residual) ** 2 / (1 + probed.mean(axis=1))).reshape(2, m)
     tapped = network.in_service & (network.taps.ratio > 0 if network.taps else False)
-    scores = rough.sum(axis=0) * network.in_service, rough[0] * tapped
-    shortlist = {int(b) for s in scores for b in np.argsort(-s)[:_SHORTLIST] if s[b] > 0}
+    scores = np.where(network.in_service, rough.sum(axis=0), 0), np.where(tapped, rough[0], 0)
+    least_score = least_gain / _ROUGHNESS
+    shortlist = {int(b) for s in scores for b in np.argsort(-s)[:_SHORTLIST] if s[b] > least_score}
 
     promised: list[tuple[float, int, RealArray | None]] = []
     for branch in sorted(shortlist):
@@ -83,7 +85,7 @@ def _ratio_columns(base: Trial, fit: Linearization) -> sp.csc_array:
         np.array([network.y_ft, network.y_tt]) * v[network.to_node],
         np.array([network.y_ff, network.y_tf]) * v[network.from_node],
     ).ravel()
-    passed = current[n:] * np.concatenate([~at_to, at_to])
+    passed = np.where(np.concatenate([~at_to, at_to]), current[n:], 0)
     ends = np.flatnonzero(network.site_node[n:] >= 0)
     change = -np.concatenate([(seen + passed)[ends], 1j * (seen - passed)[ends]])
     sites = np.concatenate([np.tile(n + ends, 2), np.tile(network.site_node[n + ends], 2)])
@@ -109,8 +111,7 @@ def _retapped(base: Trial, branch: int, column: RealArray) -> Explanation:
     powers = np.array([0, 1, 1, 2] if taps.at_to_end[branch] else [2, 1, 1, 0])
     trial, rho, error = base, 0.0, 1 / np.linalg.norm(column)
     for _ in range(4):
-        predicted = kinds.read(trial.network, meters.kind, meters.site, trial.solution.voltage)
-        residual = kinds.residual(meters.kind, meters.value, predicted) / meters.sigma
+        residual = kinds.residual(meters.kind, meters.value, trial.predicted) / meters.sigma
         step = error**2 * (column[: len(meters)] @ residual)
         if abs(step) < 0.3 * error and trial is not base:
             break

@@ -1,7 +1,8 @@
 """Why chi-square failed: the one fault, if there is one, that explains it better than bad meters.
 
-Each fault that the residuals point to is put right in a copy, which is fitted again. The best is
-named if it restores the fit, and if blaming single meters instead does clearly worse.
+Each fault is first screened on the linearized fit, at the cost of a few solves. One that promises
+enough is put right in a copy, which is fitted again. The best is named if it restores the fit, and
+if blaming single meters instead does clearly worse.
 """
 
 from dataclasses import replace
@@ -33,6 +34,7 @@ from certsync.grid.places import describe_meter
 # Real sigmas are often too small. A fit within this many times its limit also counts as restored,
 _UNDERSTATED = 5
 _FAR_BETTER = 0.05  # if its excess is at most this share of what blaming meters leaves.
+_PROMISED_SHARE = 0.5  # of what it must take off the objective, a fault shows this to first order
 _SAME, _AGREES = 1e-6, 3.0  # in sigmas, between a reading and a set point
 
 
@@ -53,15 +55,15 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
     if not (base.solution.converged and base.plausible):
         base = min(base, attempt(network, meters), key=lambda trial: trial.objective)
 
-    without_worst = base.outliers(spare=1)[1][:2].min()
-    found = [*tiny_sigmas(base, given, tiny), *wrong_signs(base)]
+    needed, without_worst = _gain_needed(base), base.worst.objectives[:2].min()
+    found = [*tiny_sigmas(base, given, tiny, needed), *wrong_signs(base, needed)]
     # First order is rough for a large fault, so a promise well short of a meter's still counts.
-    least_gain = max(base.outlier_cost, 0.8 * (base.objective - without_worst))
+    least_gain = max(needed, base.outlier_cost, 0.8 * (base.objective - without_worst))
     if not any(e.cause.meter is None and e.trial.objective <= base.limit for e in found):
         found += branch_faults(base, least_gain)
     least = min([without_worst, *(e.trial.objective for e in found)])
     if least > base.limit or not base.plausible:
-        found += wrong_units(base)
+        found += wrong_units(base, needed)
     bar = base.objective - base.outlier_cost
     found = [e for e in found if e.trial.solution.feasible and e.trial.objective < bar]
     if not found:
@@ -85,6 +87,19 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
         text += f" This fits about as well: {cause.text[0].lower()}{cause.text[1:]}."
     blamed = None if best.cause.meter is None else int(used[best.cause.meter])
     return replace(best.cause, text=text, meter=blamed)
+
+
+def _gain_needed(base: Trial) -> float:
+    """What a fault must promise to take off the objective, to be worth a trial.
+
+    With the few worst meters left out it has to restore the fit. No fault comes near that when the
+    misfit is spread over the grid or sits on many meters, so such data cost no trial.
+    """
+    if not (base.solution.converged and base.plausible):
+        return 0.0  # first order says nothing here
+    freedom = base.problem.degrees_of_freedom
+    far_better = min(_UNDERSTATED * base.limit, freedom + _FAR_BETTER * (base.objective - freedom))
+    return _PROMISED_SHARE * max(base.worst.objectives[-1] - max(base.limit, far_better), 0.0)
 
 
 def _with_outliers(best: Explanation) -> tuple[list[int], float]:
@@ -116,7 +131,7 @@ def _stands(base: Trial, best: Explanation, bad: list[int], left: float, tried: 
             return cost + MARGIN < rival
         return cost - freedom < _FAR_BETTER * (rival - freedom)
 
-    worst, objectives = base.outliers(spare=1, barred=tried)
+    worst, objectives = base.outliers(spare=1, barred=tried) if tried else base.worst
     if not worst:
         return beats(base.objective)
     if base.plausible and not beats(_costs(base, objectives[1:]).min()):
@@ -135,7 +150,7 @@ def _at_set_point(base: Trial, cause: Cause) -> list[int]:
     Before a dead end, a wrong tap and one wrong voltage meter fit alike. But a meter that fails
     seldom lands on the set point, unless it is stuck at that very number.
     """
-    network, meters, worst = base.network, base.meters, base.outliers(spare=1)[0]
+    network, meters, worst = base.network, base.meters, base.worst.meters
     if cause.name != "tap" or not worst or meters.kind[k := worst[0]] != VM:
         return []
     node = meters.site[k]
@@ -146,8 +161,9 @@ def _at_set_point(base: Trial, cause: Cause) -> list[int]:
 
 def _outcome(best: Explanation, bad: list[int], left: float) -> str:
     change = "With that put right" if best.cause.meter is None else "Without it"
-    if bad:
-        change += f", and without {len(bad)} more meter{'s' * (len(bad) > 1)} that disagree"
-        change += "s" * (len(bad) == 1)
+    if len(bad) == 1:
+        change += ", and without 1 more meter that disagrees"
+    elif bad:
+        change += f", and without {len(bad)} more meters that disagree"
     outcome = "is restored" if left <= best.trial.limit else "is far better, though still poor"
     return f"{change}, the fit {outcome} (objective about {float(f'{left:.3g}'):g})."

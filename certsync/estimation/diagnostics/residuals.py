@@ -39,6 +39,43 @@ class Linearization:
         return residual / np.sqrt(np.where(self.noisy & (redundancy > floor), redundancy, np.nan))
 
 
+@dataclass(frozen=True, eq=False)
+class Deflation:
+    """The residuals of a `Linearization` as they would be with some meters left out."""
+
+    fit: Linearization
+    residual: RealArray
+    redundancy: RealArray
+    directions: tuple[RealArray, ...] = ()  # orthonormal, one for each meter left out
+
+    @classmethod
+    def of(cls, fit: Linearization) -> "Deflation":
+        # Refitting leaves an optimum's residuals as they are, and clears what Newton's method left.
+        return cls(fit, fit.covariance.residual(fit.residual), fit.covariance.redundancy)
+
+    @property
+    def objective(self) -> float:
+        return float(self.residual @ self.residual)
+
+    @property
+    def normalized(self) -> RealArray:
+        return self.fit.normalize(self.residual, self.redundancy)
+
+    @property
+    def gain(self) -> RealArray:
+        """What leaving out each meter too would take off the objective."""
+        return np.nan_to_num(self.normalized) ** 2
+
+    def without(self, meter: int) -> "Deflation":
+        """Project out whatever an error of this meter could explain. It costs one solve."""
+        error = np.zeros(len(self.residual))
+        error[meter] = 1
+        column = self.fit.covariance.residual(error) - sum(u * u[meter] for u in self.directions)
+        u = column / np.linalg.norm(column)
+        residual = self.residual - u * (u @ self.residual)
+        return Deflation(self.fit, residual, self.redundancy - u**2, (*self.directions, u))
+
+
 def normalized_residuals(
     network: Network,
     measurements: Measurements,
@@ -93,7 +130,9 @@ def linearize(problem: WlsProblem, voltage: ComplexArray) -> Linearization:
     varies = ~problem.exact
     varies[indexing.of_powers] = True
     whole, free = unweighted_jacobian(problem, voltage), ~problem.held_steps
-    jacobian = sp.diags_array(varies * 1.0) @ whole @ sp.diags_array(free.ravel() * 1.0)
+    jacobian = (
+        sp.diags_array(varies, dtype=float) @ whole @ sp.diags_array(free.ravel(), dtype=float)
+    )
 
     # A magnitude held at noisy readings is their mean: a variable that no other meter pulls on.
     parts = [jacobian[: readings.start], whole[readings], jacobian[readings.stop :]]

@@ -54,15 +54,15 @@ def _median(values: RealArray) -> float:
     return float(np.median(values)) if len(values) else 0.0
 
 
-def tiny_sigmas(base: Trial, given: Measurements, tiny: BoolArray) -> Iterator[Explanation]:
-    """The worst of the softened meters, if it is about as bad as any."""
-    fit, network = base.linear, base.network
-    if fit is None or not tiny.any():
+def tiny_sigmas(
+    base: Trial, given: Measurements, tiny: BoolArray, least_gain: float
+) -> Iterator[Explanation]:
+    """The worst of the softened meters, if it is about as bad as any and promises this much."""
+    if base.residuals is None or not tiny.any():
         return
-    residual = fit.covariance.residual(fit.residual)
-    gain = np.nan_to_num(fit.normalize(residual, fit.covariance.redundancy)[: len(tiny)]) ** 2
-    k = int(np.argmax(gain * tiny))
-    if gain[k] < max(base.outlier_cost, gain.max() / 2):
+    network, gain = base.network, base.residuals.gain[: len(tiny)]
+    k = int(np.argmax(np.where(tiny, gain, -1)))
+    if gain[k] < max(least_gain, base.outlier_cost, gain.max() / 2):
         return
     meter, site = describe_meter(network, given.kind[k], given.site[k]), given.site[k]
     if given.origin is not None and given.origin.place[k] is not None:
@@ -76,35 +76,29 @@ def tiny_sigmas(base: Trial, given: Measurements, tiny: BoolArray) -> Iterator[E
     yield Explanation(Cause("sigma", text, meter=k), trial, MARGIN * (0.7 if reasoned else -1.5))
 
 
-def wrong_signs(base: Trial) -> Iterator[Explanation]:
+def wrong_signs(base: Trial, least_gain: float) -> Iterator[Explanation]:
     """The changes of sign that promise a better fit, in turn, until one has restored it."""
-    options = []
+    meters, options = base.meters, []
+    angle = kinds.each(meters.kind, lambda k: k.wraps)
+    opposite = np.where(angle, kinds.wrap(meters.value + np.pi), -meters.value)
     for cause, chosen in _sign_conventions(base):
-        changed = replace(base.meters, value=_reversed(base.meters, chosen))
-        options.append((_promised(base, changed), cause, changed))
-    bar = base.objective - base.outlier_cost
-    for promised, cause, changed in sorted(options, key=lambda option: option[0])[:_MOST_SIGNS]:
+        value = np.where(chosen, opposite, meters.value)
+        options.append((_promised(base, value), cause, value))
+    bar = base.objective - max(least_gain, base.outlier_cost)
+    for promised, cause, value in sorted(options, key=lambda option: option[0])[:_MOST_SIGNS]:
         if promised < bar:
-            trial = attempt(base.network, changed)
+            trial = attempt(base.network, replace(meters, value=value))
             yield Explanation(cause, trial)
             if trial.objective <= trial.limit:
                 bar = min(bar, 2 * promised + MARGIN)
 
 
-def _promised(base: Trial, changed: Measurements) -> float:
+def _promised(base: Trial, value: RealArray) -> float:
     """The objective with these readings, to first order; 0 if nothing can be told."""
-    if (fit := base.linear) is None:
+    if base.linear is None:
         return 0.0
-    predicted = kinds.read(base.network, changed.kind, changed.site, base.solution.voltage)
-    residual = np.zeros(len(fit.residual))
-    residual[: len(changed)] = kinds.residual(changed.kind, changed.value, predicted)
-    return float(np.sum(fit.covariance.residual(fit.sqrt_weight * residual) ** 2))
-
-
-def _reversed(meters: Measurements, chosen: BoolArray) -> RealArray:
-    angle = kinds.each(meters.kind, lambda k: k.wraps)
-    opposite = np.where(angle, kinds.wrap(meters.value + np.pi), -meters.value)
-    return np.where(chosen, opposite, meters.value)
+    left = base.unabsorbed(kinds.residual(base.meters.kind, value, base.predicted))
+    return float(left @ left)
 
 
 def _sign_conventions(base: Trial) -> Iterator[tuple[Cause, BoolArray]]:
@@ -120,7 +114,9 @@ def _sign_conventions(base: Trial) -> Iterator[tuple[Cause, BoolArray]]:
         read, meant = meant, read
     bus = f"seem to have the wrong sign: they look {meant}, but this table is read as {read}"
     flow = "look sign-flipped: a flow is read as positive into the branch, at either end"
-    to_end = "to-end flows" + " (and a transformer's mv and lv ones)" * bool(network.elements)
+    to_end = "to-end flows"
+    if network.elements:
+        to_end += " (and a transformer's mv and lv ones)"
     places = (
         ("injection sign", "bus injections", at_bus, bus),
         ("flow sign", to_end, at_to_end, flow),
@@ -141,10 +137,12 @@ def _sign_conventions(base: Trial) -> Iterator[tuple[Cause, BoolArray]]:
                 yield Cause(name, text), part & place
 
 
-def wrong_units(base: Trial) -> Iterator[Explanation]:
+def wrong_units(base: Trial, least_gain: float) -> Iterator[Explanation]:
     """The two changes of unit, of values and sigmas alike, that load the grid most plausibly."""
     network, meters = base.network, base.meters
     power = _is_power(meters)
+    if _gain_of_scaling(base, power) < least_gain:
+        return
     size = abs(network.site_admittance).sum(axis=1)[meters.site] / 2
     loaded = power & (meters.value != 0) & (size > 0)
     if not loaded.any():
@@ -164,6 +162,14 @@ def wrong_units(base: Trial) -> Iterator[Explanation]:
         changed = replace(meters, value=scale * meters.value, sigma=scale * meters.sigma)
         text = f"The powers look like {faults[factor]}: they need a factor of {factor:g}"
         yield Explanation(Cause("unit", text, value=factor), attempt(network, changed))
+
+
+def _gain_of_scaling(base: Trial, power: BoolArray) -> float:
+    """What a free factor on all the powers would take off the objective, to first order."""
+    if base.residuals is None:
+        return np.inf
+    column = base.unabsorbed(np.where(power, base.predicted, 0))
+    return float((column @ base.residuals.residual) ** 2 / (1 + column @ column))
 
 
 def _is_power(meters: Measurements) -> BoolArray:

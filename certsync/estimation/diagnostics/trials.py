@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -10,7 +11,7 @@ from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
 from certsync.errors import SolverError, UnobservableError
 from certsync.estimation.diagnostics.bad_data import default_threshold
-from certsync.estimation.diagnostics.residuals import Linearization, linearize
+from certsync.estimation.diagnostics.residuals import Deflation, Linearization, linearize
 from certsync.estimation.problem.islands import join, split
 from certsync.estimation.problem.reduction import phase_form
 from certsync.estimation.problem.solution import Solution
@@ -18,6 +19,7 @@ from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.estimation.solve.minimum import find_minimum
 from certsync.estimation.solve.search import implausible
 from certsync.estimation.solve.starts import first_starts, nominal_magnitudes
+from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 
@@ -39,6 +41,13 @@ class Cause:
     branch: int | None = None  # counted from 0
     meter: int | None = None  # its index; None for a zero injection that `estimate` added
     value: float | None = None  # the tap ratio, or the factor that the powers need
+
+
+class Outliers(NamedTuple):
+    """The worst meters in turn, and the objective without none, one, two... to first order."""
+
+    meters: list[int]
+    objectives: RealArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,33 +85,46 @@ class Trial:
         except (SolverError, UnobservableError):
             return None
 
-    def outliers(self, spare: int, barred: Sequence[int] = ()) -> tuple[list[int], RealArray]:
-        """The worst meters in turn, and the objective without none, one, two... to first order.
+    @cached_property
+    def predicted(self) -> RealArray:
+        return kinds.read(self.network, self.meters.kind, self.meters.site, self.solution.voltage)
 
-        All but the first are worth their `outlier_cost`. There are at most `spare` more than the
-        few that any table may have. The `barred` are never among them.
+    def unabsorbed(self, change: RealArray) -> RealArray:
+        """What no state can absorb of this change to the readings, in sigmas."""
+        assert self.linear is not None
+        rows, active = np.zeros(len(self.linear.residual)), self.problem.active[: len(change)]
+        rows[: np.count_nonzero(active)] = change[active]
+        return self.linear.covariance.residual(self.linear.sqrt_weight * rows)
+
+    @cached_property
+    def residuals(self) -> Deflation | None:
+        return self.linear and Deflation.of(self.linear)
+
+    @cached_property
+    def worst(self) -> Outliers:
+        """The few bad meters that any table may have, and one more as the rival of a cause."""
+        return self.outliers(spare=1)
+
+    def outliers(self, spare: int, barred: Sequence[int] = ()) -> Outliers:
+        """All but the first are worth their `outlier_cost`.
+
+        There are at most `spare` more than the few that any table may have. The `barred` are never
+        among them.
         """
-        fit, fitted = self.linear, np.flatnonzero(self.problem.active[: len(self.meters)])
-        if fit is None:
-            return [], np.array([self.objective])
-        residual, redundancy = fit.covariance.residual(fit.residual), fit.covariance.redundancy
-        allowed, count = ~np.isin(fitted, barred), len(fitted)
+        left, fitted = self.residuals, np.flatnonzero(self.problem.active[: len(self.meters)])
+        allowed = ~np.isin(fitted, barred)
         most = spare + min(_MOST_OUTLIERS, self.problem.degrees_of_freedom // _FREEDOM_PER_OUTLIER)
         worst: list[int] = []
         objectives = [self.objective]
-        projected: list[RealArray] = []
-        while len(worst) < most:
-            gain = np.nan_to_num(fit.normalize(residual, redundancy)[:count]) ** 2 * allowed
+        while left and len(worst) < most:
+            gain = np.where(allowed, left.gain[: len(fitted)], 0)
             k = int(np.argmax(gain))
-            if gain[k] <= self.outlier_cost * bool(worst):
+            if gain[k] <= (self.outlier_cost if worst else 0):
                 break
-            column = fit.covariance.residual(1.0 * (np.arange(len(residual)) == k))
-            column -= sum(u * u[k] for u in projected)
-            projected.append(u := column / np.linalg.norm(column))
-            residual, redundancy = residual - u * (u @ residual), redundancy - u**2
+            left = left.without(k)
             worst.append(int(fitted[k]))
-            objectives.append(float(residual @ residual))
-        return worst, np.array(objectives)
+            objectives.append(left.objective)
+        return Outliers(worst, np.array(objectives))
 
 
 @dataclass(frozen=True, eq=False)
