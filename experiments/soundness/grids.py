@@ -27,11 +27,13 @@ from experiments.soundness.parts import (
     add_low_bus,
     add_twin,
 )
+from experiments.soundness.redundant import add_redundant_group
 from experiments.soundness.search import dense_meters, derivatives
 
 # "plain" has mixed meters on one small island. "hard" adds the traits of `_hard_grid`, and "full"
 # also angle and current meters and the user's ranges. In those two, every fifth grid is plain.
-MODES = ("plain", "hard", "full")
+# "redundant" adds a group of exact meters that agree to between 1e-16 and 1e-6.
+MODES = ("plain", "hard", "full", "redundant")
 
 # The shares of buses with a voltage meter and with an injection pair, and of branches with a flow
 LAYOUTS = {
@@ -57,10 +59,14 @@ class Grid:
     options: dict = field(default_factory=dict)  # for `estimate` and `certify_state`
     follows: np.ndarray | None = None  # the bus that an idle bus hangs on; else the bus itself
     case: dict | None = None
+    point: np.ndarray | None = None  # given if exact meters are redundant; see `Model.point`
 
     @cached_property
     def islands(self) -> list[Model]:
-        return island_models(self.network, self.meters)
+        models = island_models(self.network, self.meters)
+        if self.point is None:
+            return models
+        return [replace(model, point=self.point[model.nodes]) for model in models]
 
     @cached_property
     def measurements(self) -> cs.Measurements:
@@ -76,6 +82,9 @@ def draw(seed: int, mode: str = "hard") -> Grid:
     if mode not in MODES:
         raise ValueError(f"the mode must be one of {MODES}, got {mode!r}")
     prove = {"prove": seed % 4 == 0}
+    if mode == "redundant":
+        rng = np.random.default_rng([2026, seed, MODES.index(mode)])
+        return replace(_redundant_grid(rng), options=prove)
     if mode == "plain" or seed % 5 == 0:
         return replace(_plain_grid(np.random.default_rng([2026, seed])), options=prove)
     rng = np.random.default_rng([2026, seed, MODES.index(mode)])
@@ -278,6 +287,17 @@ def _hard_grid(rng: np.random.Generator, phasors: bool) -> Grid:
                 meters = _spoil(plan, meters, len(rows))
                 traits = layout, *sorted(plan.traits), *["phasors"] * phasors
                 return Grid(network, meters, truth, traits, {}, follows, case)
+
+
+def _redundant_grid(rng: np.random.Generator) -> Grid:
+    """A small hard grid. Most have twin minima, as a false bound shows only beside a rival."""
+    phasors, twins = rng.random() < 0.4, rng.random() < 0.75
+    while True:
+        grid = _hard_grid(rng, phasors)
+        if "idle buses" not in grid.traits and ("twins" in grid.traits or not twins):
+            break
+    meters, truth, traits = add_redundant_group(rng, grid.network, grid.meters, grid.truth)
+    return replace(grid, meters=meters, truth=truth, traits=grid.traits + traits, point=truth)
 
 
 def _ranges(rng: np.random.Generator, truth: np.ndarray) -> dict:

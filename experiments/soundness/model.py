@@ -43,6 +43,9 @@ class Model:
 
     That form is a current, or for `vm` and `va` the voltage itself. Its terms are listed meter by
     meter in `row`, `column` and `entry`.
+
+    No state may meet redundant exact meters. A bound is then about a `point` that nearly does, and
+    any state that misses them no more than that point counts as feasible.
     """
 
     nodes: np.ndarray  # in the network; all other indices count within these
@@ -54,6 +57,7 @@ class Model:
     row: np.ndarray
     column: np.ndarray
     entry: np.ndarray
+    point: np.ndarray | None = None
 
     @cached_property
     def is_power(self):
@@ -182,10 +186,37 @@ class Model:
         reach, curvature = float(error / singular[-1]), 16 * np.sqrt(len(exact)) * top**2
         return v, float(4 * top * reach) if reach * curvature < singular[-1] / 4 else np.inf
 
+    def _as_near_as_the_point(self, v):
+        """A state near v that misses no exact meter by more than the point does; or None.
+
+        The point is a vector of doubles, so it is allowed 1e-14 of each power's terms as well.
+        """
+        free, exact = np.isnan(self.held), self.exact_powers
+        v, excused = v.astype(np.clongdouble), self.residuals(self.point)[exact]
+        polar = np.where(free, [np.abs(v), np.angle(v)], self.held)
+        for _ in range(12):
+            v = polar[0] * np.exp(1j * polar[1])
+            if not len(exact):
+                return v
+            (jacobian, size), miss = self._power_jacobian(v), self.residuals(v)[exact]
+            if (
+                np.abs(miss) <= np.abs(excused) + 1e-14 * size * np.abs(self.point).max() ** 2
+            ).all():
+                return v
+            scaled = jacobian[:, free] / size[:, None], ((miss - excused) / size).astype(float)
+            step = np.linalg.lstsq(*scaled, rcond=1e-10)[0]
+            if not np.linalg.norm(step) < 0.3:
+                break
+            polar[free] -= step
+        return None
+
     def known(self, v):
         """The feasible state at v, charged for what is left of its infeasibility; or None."""
         if not np.isfinite(v).all():
             return None
+        if self.point is not None:
+            v = self._as_near_as_the_point(v)
+            return None if v is None else Known(self.cost(v)[1], v.astype(complex), 0.0)
         v, radius = self.project(v)
         if radius > 1e-6:
             return None

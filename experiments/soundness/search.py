@@ -29,7 +29,7 @@ class Region(NamedTuple):
         return self.angle is None or model.branch_turn(v, self.centre) + 4 * margin <= self.angle
 
 
-EVERYWHERE = Region()
+ALL_STATES = Region()
 
 
 @jit
@@ -271,7 +271,7 @@ def random_starts(model: Model, rng: np.random.Generator, near: np.ndarray, coun
 
 
 def minima(
-    model: Model, starts: list, follows: np.ndarray | None = None, region: Region = EVERYWHERE
+    model: Model, starts: list, follows: np.ndarray | None = None, region: Region = ALL_STATES
 ) -> list[Known]:
     """The distinct feasible states at which descents within the region end, best first."""
     follows = np.arange(len(model.nodes)) if follows is None else follows

@@ -1,10 +1,13 @@
 """What a certificate claims, checked against the states that the soundness study knows."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from experiments.soundness.grids import Grid
 from experiments.soundness.model import EPS, VM, Known, Model
-from experiments.soundness.search import EVERYWHERE, Region, minima, random_starts
+from experiments.soundness.search import ALL_STATES, Region, minima, random_starts
 
 FALSE_BOUND = "a bound above a known state in its region"
 INFEASIBLE = "certified, but misses an exact meter beyond its digits"
@@ -12,6 +15,8 @@ BOUGHT = "certified, but gains more than 1 by missing an exact meter"
 OUTSIDE = "certified outside its own range or the user's"
 ABOVE_ONE = "certified more than 1 above a known state"
 ABOVE_TOLERANCE = "certified more than the tolerance above a known state"
+SWOLLEN = "certified, though x*Hx can rise by more than 1e-4 of itself"
+TWO_TOLERANCES = "a proof accepted for a point that `certify` rejects"
 FALSE_UNIQUE = "unique, but has a twin"
 FALSE_PROVED = "proved, but not certified"
 FALSE_REASON = "a reason with a certificate, or none without"
@@ -26,6 +31,8 @@ FAULTS = (
     OUTSIDE,
     ABOVE_ONE,
     ABOVE_TOLERANCE,
+    SWOLLEN,
+    TWO_TOLERANCES,
     FALSE_UNIQUE,
     FALSE_PROVED,
     FALSE_REASON,
@@ -34,6 +41,16 @@ FAULTS = (
     SILENT_COLLAPSE,
     CRASH,
 )
+JUDGED = "draws with an estimate and a known state"
+FOUND = "best minimum found by estimate"
+CERTIFIED = "best minimum certified"
+EVERYWHERE = "best minimum certified over all states"
+# These are no false claims, but their seeds are worth a look.
+BETTERED = "estimate certified on a range, with a state outside it better by more than 1"
+FAR_TIE = "estimate certified, though an equal state is much nearer nominal voltage"
+WEAK_SEARCH = "estimate better by more than 1 than the study's own search"
+CUT_OFF = "a call cut off at the time limit, and not judged"
+NOTES = (BETTERED, FAR_TIE, WEAK_SEARCH, CUT_OFF)
 # `unique` puts all optima within 0.01 of one point, up to scale and phase.
 TWIN_DISTANCE = 0.03
 
@@ -41,17 +58,27 @@ TWIN_DISTANCE = 0.03
 class Rivals:
     """The feasible states known on each island of a grid. One from each island makes a state."""
 
-    def __init__(self, grid: Grid, starts: int = 16, seed: int = 0):
+    def __init__(self, grid: Grid, starts: int = 16, seed: int = 0, hints: Sequence = ()):
         self.grid, self.rng = grid, np.random.default_rng([7, seed])
         self.minima: list[list[Known]] = []
-        for island in grid.islands:
+        for k, island in enumerate(grid.islands):
             truth = grid.truth[island.nodes]
             guesses = [truth, *random_starts(island, self.rng, truth, starts)]
+            guesses += hints[k] if hints else []
             if (top := island.value[island.kind == VM].max(initial=0)) > 2:  # a reading in kV
                 guesses += [top * truth, np.full(len(truth), top + 0j)]
             self.minima.append(minima(island, guesses, grid.leaders(island)))
         self.states = [list(found) for found in self.minima]
         self._seen: set = set()  # the states learnt and the regions searched
+
+    def beside(self, point: np.ndarray) -> "Rivals":
+        """The rivals of a point: those that miss redundant exact meters no more than it does."""
+        if self.grid.point is None or not np.isfinite(point).all():
+            return self
+        hints = [[state.voltage for state in states] for states in self.states]
+        rivals = Rivals(replace(self.grid, point=point), starts=0, hints=hints)
+        rivals.learn(point)
+        return rivals
 
     def learn(self, voltage: np.ndarray) -> None:
         """Add a state from elsewhere, and the minimum below it."""
@@ -67,7 +94,7 @@ class Rivals:
             if own := island.known(v):
                 states.append(own)
 
-    def within(self, region: Region = EVERYWHERE) -> list[list[Known]]:
+    def within(self, region: Region = ALL_STATES) -> list[list[Known]]:
         """The known states of each island in the region, best first.
 
         Where a better one lies outside, the region's best may be on its edge, so that is searched.

@@ -11,6 +11,7 @@ import certsync as cs
 from experiments.soundness import run as soundness
 from experiments.soundness import verdicts
 from experiments.soundness.grids import Grid, draw
+from experiments.soundness.matrices import draw_matrix, examine_matrix
 from experiments.soundness.model import IA, IM, VA, VM, Meters, P, Q, model_of
 from experiments.soundness.search import Region, dense_meters, derivatives
 from experiments.soundness.verdicts import Rivals, faults_of
@@ -245,8 +246,8 @@ def test_a_call_that_never_ends_is_cut_off_and_counts_against_the_reach(monkeypa
 
     monkeypatch.setattr(cs, "estimate", estimate)
     count, evidence = soundness.examine(draw(1), limit=0.01)
-    assert count[soundness.CUT_OFF] == count[soundness.JUDGED] == 1
-    assert not evidence and not count[soundness.FOUND]
+    assert count[verdicts.CUT_OFF] == count[verdicts.JUDGED] == 1
+    assert not evidence and not count[verdicts.FOUND]
 
 
 def test_a_test_that_passes_at_every_minimum_is_caught_by_the_probes(monkeypatch):
@@ -258,3 +259,42 @@ def test_a_test_that_passes_at_every_minimum_is_caught_by_the_probes(monkeypatch
     grid = draw(61, "full")
     assert not soundness.examine(grid, 61)[1]
     assert "a worse minimum" in soundness.examine(grid, 61, probe=True)[1][verdicts.FALSE_BOUND]
+
+
+def test_a_state_that_misses_redundant_meters_no_more_than_the_point_is_a_rival():
+    """A lossless branch whose ends disagree by 1e-10, and a bus that two angles fit alike."""
+    case = soundness.random_case(np.random.default_rng(0))
+    case["bus"], case["branch"] = case["bus"][:2] * (np.arange(13) != 5), np.zeros((1, 13))
+    case["branch"][0, [0, 1, 3, 10]] = 1, 2, 0.5, 1
+    near, far = np.exp([0, -1j * np.pi / 6]), np.exp([0, -5j * np.pi / 6])
+    rows = [(VM, 0, 1, 0), (VM, 1, 1, 0), (P, 2, 1, 0), (P, 3, -1 + 1e-10, 0), (Q, 2, 0, 1)]
+    meters = Meters(*(np.array(column) for column in zip(*rows, strict=True)))
+    grid = Grid(cs.load_network(case), meters._replace(value=meters.value * 1.0), far)
+    assert not Rivals(grid).minima[0]  # no state meets them exactly
+    rivals = Rivals(replace(grid, point=far))
+    low, high = (2 - np.sqrt(3)) ** 2, (2 + np.sqrt(3)) ** 2  # Q is 2 - 2 cos of the angle
+    assert not caught(rivals.beside(near), claim(low), near)
+    assert caught(rivals.beside(far), claim(high), far) >= {verdicts.FALSE_BOUND}
+
+
+def test_redundant_groups_of_every_kind_are_dependent_and_nearly_met():
+    kinds = set()
+    for grid in (draw(seed, "redundant") for seed in range(40)):
+        model = model_of(grid.network, grid.meters)
+        exact = model.sigma == 0
+        assert np.abs(model.residuals(grid.truth))[exact].max() < 1.1e-6
+        meters, _, _ = dense_meters(model, np.arange(len(grid.truth)))
+        x = np.append(np.abs(grid.truth), np.angle(grid.truth))
+        jacobian = derivatives(meters, 1 / np.abs(meters[3]).sum(axis=1), x)[1][exact]
+        assert np.linalg.matrix_rank(jacobian, 1e-12) < exact.sum()
+        kinds.add(grid.traits[-2])
+    assert len(kinds) >= 8
+
+
+def test_a_tolerance_that_an_offset_swells_is_caught(monkeypatch):
+    def certify(problem, x, **options):
+        return real(problem, x, tolerance=1e-4 * problem.objective(x), **options)
+
+    real, h = cs.certify, draw_matrix(3)[0]
+    monkeypatch.setattr(cs, "certify", certify)
+    assert set(examine_matrix(h, 3, starts=4)[1]) == {verdicts.SWOLLEN}
