@@ -134,6 +134,18 @@ def default_tolerance(objective: float, floor: float, tolerance: float | None = 
     return float(tolerance)
 
 
+def exact_fit_cost(weights: RealArray) -> float:
+    """The objective of a fit that is exact for all purposes: each meter off by 1e-8 per unit.
+
+    A meter adds at most what one of sigma 1e-3 would, so a stiff one cannot swell the sum, and a
+    loose one takes nothing from it. Where all meters are finer than that, the loosest sets the
+    limit; one with a sigma of 1e3 or more is switched off, and has no say.
+    """
+    in_use = weights[weights > 1e-6]
+    limit = max(1e6, in_use.min()) if len(in_use) else 1e6
+    return 1e-16 * float(np.minimum(weights, limit).sum())
+
+
 def statistical_tolerance(
     objective: float, constant: float, floor: float, error: float, tolerance: float | None = None
 ) -> float:

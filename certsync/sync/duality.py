@@ -1,24 +1,19 @@
 """The slack matrix of (P), handed to the certificate."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, RealArray
-from certsync.certificate import (
-    Certificate,
-    Slack,
-    default_tolerance,
-    judge,
-    lowest_mode,
-    statistical_tolerance,
-)
+from certsync.certificate import Certificate, Slack, judge, lowest_mode
 from certsync.errors import InputError
 from certsync.linalg.ball import UNIT, Ball, above, below, enclose, group_sum, squared_modulus
 from certsync.linalg.form import HermitianForm
 from certsync.linalg.rounding import EnclosedForm
-from certsync.sync.problem import PhaseProblem, checked_point, exact_fit, gram_form
+from certsync.sync.problem import PhaseProblem, checked_point, gram_form
+from certsync.sync.tolerance import objective_error, tolerance_at
 
 
 def certify(
@@ -38,20 +33,17 @@ def certify(
     x = checked_point(problem, x)
     y = problem.multipliers(x) if multipliers is None else _checked(problem, multipliers)
     form, ones = slack_form(problem, y), np.ones(problem.n)
-    error = 4 * UNIT * form.row_sums[0]
-    rounding = float(error @ (2 * np.abs(form.products(x)[0]) + error))
+    rounding = objective_error(problem, x)
     if prove:
         slack = Slack(form, float(below(enclose(y).sum())), ones, ones, EnclosedForm(form))
         rows, on_torus = form.rows, Ball(x, 8 * UNIT * ones)
         residual = group_sum(on_torus[rows.column] * form.data, rows.row, rows.count)
-        objective = float(above(squared_modulus(residual).sum()))
+        # Summed exactly, as the allowance for a sum of so many rows could exceed the tolerance.
+        total = math.fsum(above(squared_modulus(residual)).tolist())
+        objective = math.nextafter(total, math.inf) if total else 0.0
     else:
         slack, objective = Slack(form, float(y.sum()), ones, ones), problem.objective(x)
-    floor = exact_fit(problem)
-    if problem.constant is None:
-        tolerance = default_tolerance(objective, floor, tolerance)
-    else:
-        tolerance = statistical_tolerance(objective, problem.constant, floor, rounding, tolerance)
+    tolerance = tolerance_at(problem, objective, rounding, tolerance)
     verdict = judge(slack, x, objective, tolerance, objective_error=0.0 if prove else rounding)
     if form.analysis.n_components > problem.free_phases:
         return replace(verdict, unique=False)

@@ -22,9 +22,9 @@ class PhaseProblem(Frozen):
     residual; by default the row's largest entry. `free_phases` is the number of phases that are
     arbitrary by nature, one per island of a grid. `exact_fit` is the objective below which a fit
     counts as exact; by default that of every residual at 1e-8 of the weakest row or column of C.
-    For a problem made by `from_hermitian`, x*Hx = `offset` - |Cx|^2. `constant` is given if the
-    objective is in squared standard errors: it is the part that no x changes. The default tolerance
-    then leaves it out, and is at most 1.
+    For a problem made by `from_hermitian`, x*Hx = `offset` - |Cx|^2, and the default tolerance is
+    at most 1e-4 of |x*Hx|. `constant` is given if the objective is in squared standard errors: it
+    is the part that no x changes. The default tolerance then leaves it out, and is at most 1.
     """
 
     matrix: Any
@@ -90,16 +90,6 @@ def gram_form(problem: PhaseProblem) -> HermitianForm:
         hubs = problem.hubs[filled]
     rows = _rows(problem.n, *(a.astype(np.int64).tobytes() for a in (start, c.indices, hubs)))
     return HermitianForm(rows, c.data[rows.source], np.ones(rows.count), np.zeros(problem.n))
-
-
-def exact_fit(problem: PhaseProblem) -> float:
-    """The objective below which a fit counts as exact."""
-    if problem.exact_fit is not None:
-        return problem.exact_fit
-    form = gram_form(problem)
-    rows, squares = form.rows, np.abs(form.data) ** 2
-    norms = np.append(np.bincount(rows.row, squares), np.bincount(rows.column, squares))
-    return 1e-16 * rows.count * float(norms[norms > 0].min()) if norms.any() else 0.0
 
 
 def checked_point(problem: PhaseProblem, x: Any) -> ComplexArray:

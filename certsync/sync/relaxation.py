@@ -1,6 +1,6 @@
 """What the solvers of the relaxation share: min tr(C*C X) over X = YY* with unit diagonal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Relaxation:
     rank: int
     iterations: int
     factor: ComplexArray
+    # What the duality gap is measured against; by default `relaxed_objective`
+    _scale: float | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def lower_bound(self) -> float:
@@ -40,7 +42,8 @@ class Relaxation:
     def solved(self) -> bool:
         """Whether the SDP's optimum is known to 1e-4, or is as good as 0 beside the point's."""
         value, verdict = self.relaxed_objective, self.certificate
-        known = value - self.lower_bound <= RELATIVE_TOLERANCE * value
+        scale = value if self._scale is None else self._scale
+        known = value - self.lower_bound <= RELATIVE_TOLERANCE * scale
         return verdict.certified or known or value <= RELATIVE_TOLERANCE * verdict.tolerance
 
 

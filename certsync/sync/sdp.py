@@ -10,7 +10,7 @@ from certsync.errors import InputError, SolverError
 from certsync.sync.chordal import Clique, block_program, clique_tree
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.duality import certify, slack_form
-from certsync.sync.problem import PhaseProblem, exact_fit, gram_form
+from certsync.sync.problem import PhaseProblem, gram_form
 from certsync.sync.relaxation import (
     RANK_THRESHOLD,
     Relaxation,
@@ -18,6 +18,7 @@ from certsync.sync.relaxation import (
     roundings,
     unit_rows,
 )
+from certsync.sync.tolerance import exact_fit, scale
 
 SOLVERS = ("SCS", "CLARABEL", "MOSEK")
 
@@ -78,7 +79,16 @@ def solve_sdp(
     certificate = certify(problem, x, multipliers=multipliers)
     value = min(problem.objective(factor), certificate.objective)
     factor = principal_axes(problem, factor)
-    return Relaxation(x, certificate, multipliers, value, axes.shape[1], iterations, factor)
+    return Relaxation(
+        x,
+        certificate,
+        multipliers,
+        value,
+        axes.shape[1],
+        iterations,
+        factor,
+        _scale=scale(problem, value),
+    )
 
 
 def solver_name(solver: str) -> str:
@@ -199,7 +209,8 @@ def _solve_in_rounds(
             if y.sum() > lower:
                 lower, multipliers = y.sum(), y
             stalled = upper - lower > gap / 2
-            accurate = upper - max(lower, 0) <= max(_ACCURACY * upper, exact_fit(problem) / 2)
+            wanted = max(_ACCURACY * scale(problem, upper), exact_fit(problem) / 2)
+            accurate = upper - max(lower, 0) <= wanted
             done = accurate or (stalled and iterate.finished)
             margin, setbacks = 2 * (upper - lower) / problem.n, setbacks + stalled
         now = time.monotonic()

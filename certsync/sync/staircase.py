@@ -11,7 +11,7 @@ from certsync.certificate import Certificate, lowest_mode
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.duality import certify, slack_form
 from certsync.sync.newton import AngleModel
-from certsync.sync.problem import PhaseProblem, exact_fit, gram_form
+from certsync.sync.problem import PhaseProblem, gram_form
 from certsync.sync.refine import refine
 from certsync.sync.relaxation import (
     RANK_THRESHOLD,
@@ -22,6 +22,7 @@ from certsync.sync.relaxation import (
 )
 from certsync.sync.spectral import spectral_init
 from certsync.sync.spheres import LiftedModel, Spheres
+from certsync.sync.tolerance import exact_fit, scale
 from certsync.sync.trust_region import descend
 
 _ACCURACY = 1e-5  # the relative duality gap at which the climb ends
@@ -31,7 +32,7 @@ _MAX_STEPS = 100
 _STEP_ITERATIONS = 20
 
 
-class Outcome(StrEnum):
+class StaircaseStatus(StrEnum):
     TIGHT = "tight"  # the start is certified
     IMPROVED = "improved"  # the start was not optimal; a better point is found and certified
     LOOSE = "loose"  # the SDP is solved, and its optimum is too low to certify the best point
@@ -42,7 +43,7 @@ class Outcome(StrEnum):
 class Staircase(Relaxation):
     """`status` says why the start was or was not certified; `x` is the best point found."""
 
-    status: Outcome
+    status: StaircaseStatus
 
 
 def solve_staircase(
@@ -76,7 +77,16 @@ def solve_staircase(
             certificate = certify(problem, best, multipliers=multipliers)
             value = min(problem.objective(factor), certificate.objective)
             rank, factor = axes.shape[1], principal_axes(problem, factor)
-            found = Relaxation(best, certificate, multipliers, value, rank, iterations, factor)
+            found = Relaxation(
+                best,
+                certificate,
+                multipliers,
+                value,
+                rank,
+                iterations,
+                factor,
+                _scale=scale(problem, value),
+            )
             return Staircase(**vars(found), status=_outcome(found, start))
     # The point's own multipliers certify it, so xx* solves the SDP.
     found = Relaxation(
@@ -91,14 +101,18 @@ def solve_staircase(
     return Staircase(**vars(found), status=_outcome(found, start))
 
 
-def _outcome(found: Relaxation, start: float) -> Outcome:
+def _outcome(found: Relaxation, start: float) -> StaircaseStatus:
     certificate = found.certificate
     if certificate.certified:
         optimal = start - certificate.lower_bound <= certificate.tolerance
-        return Outcome.TIGHT if optimal else Outcome.IMPROVED
+        return StaircaseStatus.TIGHT if optimal else StaircaseStatus.IMPROVED
     # X is feasible, so no multipliers can give a bound above its value.
     beyond_reach = certificate.objective - found.relaxed_objective > certificate.tolerance
-    return Outcome.LOOSE if found.solved and beyond_reach and found.rank > 1 else Outcome.UNSETTLED
+    return (
+        StaircaseStatus.LOOSE
+        if found.solved and beyond_reach and found.rank > 1
+        else StaircaseStatus.UNSETTLED
+    )
 
 
 def _climb(
@@ -115,7 +129,7 @@ def _climb(
         progress = value < previous or value + problem.n * curvature > lower
         if value + problem.n * curvature > lower:
             lower, multipliers = value + problem.n * curvature, y + curvature
-        wanted = max(_ACCURACY * value, exact_fit(problem) / 2)
+        wanted = max(_ACCURACY * scale(problem, value), exact_fit(problem) / 2)
         if verdict.objective - value <= verdict.tolerance:  # the SDP may yet certify x
             wanted = min(wanted, verdict.tolerance / 2)
         accurate = value - max(lower, 0) <= wanted

@@ -2,7 +2,7 @@
 
 `estimate` runs once, and `certify_state` on one or two states that are spurious minima, rounded or
 slightly moved. Both build their bound at the best state that they find, so in the `PROBED` modes
-the tests are also put directly to a worse or an equal minimum, or to a state that is not stationary.
+the tests are also put directly to a worse or an equal minimum, or to a non-stationary state.
 """
 
 import signal
