@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from certsync import __version__
 from certsync.errors import CertsyncWarning, InputError
+from certsync.io.atomic import is_stream
 from certsync.study.sweeps.trials import Record, Task, decode, tasks
 
 if TYPE_CHECKING:
@@ -70,6 +71,8 @@ def journal(
 
     name = os.fspath(path)
     with _writing(name):
+        if is_stream(name):
+            raise InputError("a sweep needs an ordinary file", name)
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         file = open(name, "a+b", buffering=0)  # noqa: SIM115
     with file:
@@ -86,8 +89,6 @@ def journal(
 
 
 def _resume(file: BinaryIO, name: str, header: Record) -> dict[str, Record]:
-    if not os.path.isfile(name):
-        raise InputError("a sweep needs an ordinary file", name)
     file.seek(0)
     content = file.read()
     if _line(header).startswith(content):  # new, or killed before any trial
