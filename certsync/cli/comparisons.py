@@ -11,7 +11,7 @@ from certsync.cli.inputs import Inputs
 from certsync.cli.printing import source_of
 from certsync.errors import InputError
 from certsync.estimation.observability.determined import require_observable
-from certsync.estimation.problem.reduction import angle_problem
+from certsync.estimation.problem.angles import angle_problem
 from certsync.estimation.problem.wls import pose
 from certsync.grid.measurements import VM
 from certsync.io.matrices import MEANINGS, read_matrix

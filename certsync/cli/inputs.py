@@ -5,14 +5,12 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from certsync._arrays import ComplexArray
+from certsync._caching import cached_property
 from certsync.cli.console import note
 from certsync.errors import InputError, SolverError
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.grid.zero_injections import with_zero_injections
 from certsync.io.cases.load import load_network
 from certsync.io.cases.pandapower.json_file import NetFile
 
@@ -39,18 +37,19 @@ class ScaledSimulation(Simulation):
 @dataclass(frozen=True, eq=False)
 class Inputs:
     network: Network
-    measurements: Measurements
+    given: Measurements
     simulation: Simulation | None = None
     truth: ComplexArray | None = None
     net_file: NetFile | None = None  # the case, if it is a pandapower file
     zero_injections: bool = False  # asked for, on a network that has some
-    zeros: int = 0  # so many of the meters, the last, are added zero injections
     time: "Time" = None
 
-    @property
-    def given(self) -> Measurements:
-        """The meters without the added zero injections."""
-        return self.measurements.select(np.arange(len(self.measurements) - self.zeros))
+    @cached_property
+    def measurements(self) -> Measurements:
+        """The given meters, then any zero injections."""
+        from certsync.estimation.problem.reduction import Reduction
+
+        return Reduction(self.network, self.given, (), self.zero_injections).meters
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +131,7 @@ def load_inputs_or_series(
         if error := snapshots[0].error:
             raise error
         inputs = Series(network, snapshots, origin).at(0)
-    meters = inputs.measurements
-    if zero_injections:
-        meters = with_zero_injections(network, meters)
-    zeros = len(meters) - len(inputs.measurements)
-    return replace(
-        inputs, measurements=meters, net_file=net_file, zero_injections=zero_injections, zeros=zeros
-    )
+    return replace(inputs, net_file=net_file, zero_injections=zero_injections)
 
 
 def simulate_inputs(case: str | Network, *, places_only: bool = False, **options: Any) -> Inputs:

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from certsync._arrays import ComplexArray, IntArray
+from certsync._arrays import ComplexArray
 from certsync.errors import Notice
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.diagnostics.causes import likely_cause
@@ -14,6 +12,7 @@ from certsync.estimation.diagnostics.fit import ChiSquare, chi_square, explain_f
 from certsync.estimation.diagnostics.trials import Cause
 from certsync.estimation.observability.determined import require_observable
 from certsync.estimation.problem.islands import Island, split
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import bus_state
 from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
 from certsync.estimation.results import Estimate
@@ -30,8 +29,7 @@ from certsync.grid.zero_injections import with_zero_injections
 class Fit:
     """The best state found for some of the given meters, with its certificate."""
 
-    removed: tuple[int, ...]  # the given meters that are left out
-    meters: Measurements  # the others, then any zero injections
+    reduction: Reduction  # which meters those are
     problem: WlsProblem
     found: Found
 
@@ -61,39 +59,34 @@ class Fitter:
 
     def fit(
         self,
-        removed: tuple[int, ...] = (),
+        reduction: Reduction | None = None,
         *,
         start: ComplexArray | None = None,
         last: ComplexArray | None = None,
         request: Request | None = None,
     ) -> Fit:
-        """Pose the problem without the `removed` meters, then search and certify each island.
+        """Pose the problem, by default of all the meters, then search and certify each island.
 
         `start` is tried first. `last`, the previous snapshot's state, replaces the search if it
         leads to a sure result. Both are node voltages.
         """
-        network, seconds, request = self.network, self.seconds, request or self.request
+        seconds, request = self.seconds, request or self.request
+        reduction = reduction or Reduction(self.network, self.given, (), self.zero_injections)
         with timed(seconds, "setup"):
-            meters = self.given.select(self.kept(removed)) if removed else self.given
-            if self.zero_injections:
-                meters = with_zero_injections(network, meters)
-            problem, islands = pose_islands(network, meters, self.magnitudes)
+            problem = reduction.pose(self.magnitudes)
+            islands = _observable_islands(problem)
         parts = None if last is None else follow_islands(islands, request, seconds, last)
         parts = parts or search_islands(islands, request, seconds, start)
         found = gather(problem, islands, parts, request)
         self.iterations += found.iterations
-        return Fit(removed, meters, problem, found)
-
-    def kept(self, removed: tuple[int, ...]) -> IntArray:
-        """The position of each remaining meter among the given ones."""
-        return np.delete(np.arange(len(self.given)), removed)
+        return Fit(reduction, problem, found)
 
     def diagnose(self, fit: Fit) -> Cause | None:
-        """The likely cause of a failed chi-square test. Its `meter` counts in `fit.meters`."""
+        """The likely cause of a failed chi-square test. Its `meter` is one of those fitted."""
         if fit.chi_square.passed:
             return None
         with timed(self.seconds, "diagnostics"):
-            return likely_cause(self.network, fit.meters, fit.found.solution)
+            return likely_cause(fit.problem.network, fit.reduction.meters, fit.found.solution)
 
     def result(self, fit: Fit, cause: Cause | None, notices: Sequence[Notice]) -> Estimate:
         """The fit in the caller's terms. The `notices` follow its own warnings."""
@@ -107,9 +100,7 @@ class Fitter:
                 *notices,
             ]
         if cause and cause.meter is not None:
-            kept = self.kept(fit.removed)
-            added = cause.meter >= len(kept)
-            cause = replace(cause, meter=None if added else int(kept[cause.meter]))
+            cause = replace(cause, meter=fit.reduction.given_position(cause.meter))
         voltage = bus_state(problem, solution.voltage)
 
         def by_bus(minimum: Minimum) -> Minimum:
@@ -128,7 +119,7 @@ class Fitter:
             history=solution.history,
             iterations=self.iterations,
             seconds=self.seconds,
-            removed=fit.removed,
+            removed=fit.reduction.removed,
             warnings=tuple(warnings),
             zero_injections=self.zero_injections,
             likely_cause=cause,
@@ -144,5 +135,9 @@ def pose_islands(
     network: Network, measurements: Measurements, magnitudes: str
 ) -> tuple[WlsProblem, list[Island]]:
     problem = pose(network, measurements, magnitudes)
+    return problem, _observable_islands(problem)
+
+
+def _observable_islands(problem: WlsProblem) -> list[Island]:
     require_observable(problem)
-    return problem, split(problem)
+    return split(problem)

@@ -20,15 +20,15 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
     notices: list[Notice] = []
     cause, diagnosed = fitter.diagnose(fit), fit
     while (meter := _next_to_go(fitter, fit, cause, threshold)) is not None:
-        removed = (*fit.removed, int(fitter.kept(fit.removed)[meter]))
-        fit = fitter.fit(removed, start=fit.found.solution.voltage, request=without_restarts)
+        fewer = fit.reduction.without([meter])
+        fit = fitter.fit(fewer, start=fit.found.solution.voltage, request=without_restarts)
         if cause:
             notices.append(Notice("meter removed", f"{cause.text} It was removed."))
         if cause or _SEEK_AGAIN * fit.found.solution.objective < diagnosed.found.solution.objective:
             cause, diagnosed = fitter.diagnose(fit), fit
     poor = fit.problem.fits_poorly(fit.found.solution.predicted)
-    if fit.removed and (poor or fitter.request.extra_starts):
-        fit = fitter.fit(fit.removed, start=fit.found.solution.voltage)
+    if fit.reduction.removed and (poor or fitter.request.extra_starts):
+        fit = fitter.fit(fit.reduction, start=fit.found.solution.voltage)
     if cause:
         stopped = "The removal of bad data stopped, as it would drop good meters for this."
         notices.append(Notice("likely cause", f"{cause.text} {stopped}"))
@@ -38,7 +38,7 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
 def _next_to_go(
     fitter: Fitter, fit: Fit, cause: Cause | None, threshold: float | None
 ) -> int | None:
-    """The one of `fit.meters` that the cause blames or, without a cause, the worst."""
+    """The fitted meter that the cause blames or, without a cause, the worst."""
     problem, solution = fit.problem, fit.found.solution
     with timed(fitter.seconds, "diagnostics"):
         if cause:
@@ -46,4 +46,4 @@ def _next_to_go(
             return blamed if blamed is not None and removable(problem, blamed) else None
         if not solution.feasible:
             return None
-        return worst_meter(problem, solution, len(fitter.given) - len(fit.removed), threshold)
+        return worst_meter(problem, solution, len(fit.reduction.kept), threshold)

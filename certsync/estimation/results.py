@@ -4,19 +4,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate
 from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.diagnostics.fit import ChiSquare
 from certsync.estimation.diagnostics.residuals import normalized_residuals, standard_errors
 from certsync.estimation.diagnostics.trials import Cause
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.solve.record import Minimum, SearchRecord
 from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.grid.zero_injections import with_zero_injections
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +98,6 @@ def meter_estimates(
     return MeterEstimates(measurements.value - residual, residual, normalized)
 
 
-def fitted_meters(network: Network, given: Measurements, result: Estimate) -> Measurements:
-    """What an estimate fits: those of the `given` meters that it kept, then any zero injections."""
-    kept = given.select(_kept(given, result)) if result.removed else given
-    return with_zero_injections(network, kept) if result.zero_injections else kept
-
-
 def scaled_residuals(network: Network, given: Measurements, result: Estimate) -> RealArray:
     """Per given meter, reading less prediction over its sigma; NaN for an exact one."""
     return _residuals(network, given, result) / np.where(given.sigma > 0, given.sigma, np.nan)
@@ -114,18 +108,18 @@ def meter_residuals(network: Network, given: Measurements, result: Estimate) -> 
 
     Raises SolverError if the Jacobian is singular at the estimate.
     """
-    residual, kept = scaled_residuals(network, given, result), _kept(given, result)
-    meters = fitted_meters(network, given, result)
-    normalized = normalized_residuals(network, meters, result.voltage, magnitudes=_held(result))
-    residual[kept] = normalized[: len(kept)]
-    return residual
+    scaled, reduction = scaled_residuals(network, given, result), _reduction(network, given, result)
+    normalized = normalized_residuals(
+        network, reduction.meters, result.voltage, magnitudes=_held(result)
+    )
+    return reduction.to_given_meters(normalized, fill=scaled)
 
 
 def state_errors(
     network: Network, given: Measurements, result: Estimate
 ) -> tuple[RealArray, RealArray]:
     """The `standard_errors` of an estimate made from the `given` meters."""
-    meters = fitted_meters(network, given, result)
+    meters = _reduction(network, given, result).meters
     return standard_errors(network, meters, result.voltage, magnitudes=_held(result))
 
 
@@ -134,8 +128,8 @@ def _residuals(network: Network, given: Measurements, result: Estimate) -> RealA
     return kinds.residual(given.kind, given.value, predicted)
 
 
-def _kept(given: Measurements, result: Estimate) -> IntArray:
-    return np.delete(np.arange(len(given)), result.removed)
+def _reduction(network: Network, given: Measurements, result: Estimate) -> Reduction:
+    return Reduction(network, given, result.removed, result.zero_injections)
 
 
 def _held(result: Estimate) -> Magnitudes:

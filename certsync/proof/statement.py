@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from certsync._arrays import ComplexArray, IntArray
 from certsync.errors import InputError
 from certsync.estimation.problem.islands import Island, split
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
 from certsync.grid.measurements import VM, Measurements
 from certsync.grid.network import Network
-from certsync.grid.zero_injections import with_zero_injections
 from certsync.sync.problem import PhaseProblem
 
 Record = dict[str, Any]
@@ -30,9 +30,7 @@ class Changes:
     fixed_magnitudes: bool = False
 
     def fitted(self, network: Network, given: Measurements) -> Measurements:
-        kept = given.select(np.delete(np.arange(len(given)), self.removed))
-        zeros = self.zero_injections and network.zero_injection.any()
-        return with_zero_injections(network, kept) if zeros else kept
+        return Reduction(network, given, self.removed, self.zero_injections).meters
 
     def islands(self, network: Network, given: Measurements) -> list[Island]:
         meters, magnitudes = self.fitted(network, given), ("auto", "fixed")[self.fixed_magnitudes]

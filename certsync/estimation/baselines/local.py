@@ -10,7 +10,7 @@ import numpy as np
 
 from certsync._arrays import ComplexArray
 from certsync.estimation.baselines.problem import FullProblem
-from certsync.estimation.problem.reduction import phase_form
+from certsync.estimation.problem.angles import phase_form
 from certsync.estimation.problem.solution import node_state
 from certsync.estimation.solve.minimum import MAX_ITERATIONS, find_minimum
 from certsync.estimation.solve.model import FullModel, full_model

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certsync._arrays import Array, IntArray
+from certsync._arrays import Array, BoolArray, IntArray
 from certsync._frozen import once_per_record
 from certsync.estimation.problem.wls import WlsProblem, pose_meters
 from certsync.grid.network import Network
@@ -48,14 +48,17 @@ def join(islands: list[Island], parts: list[Array]) -> Array:
 
 @once_per_record
 def _parts(network: Network) -> tuple[tuple[Network, IntArray], ...]:
-    return tuple(_part(network, number) for number in range(len(network.reference_nodes)))
+    numbers = range(len(network.reference_nodes))
+    return tuple(subnetwork(network, network.islands == number) for number in numbers)
 
 
-def _part(network: Network, number: int) -> tuple[Network, IntArray]:
-    inside = network.islands == number
+def subnetwork(network: Network, inside: BoolArray) -> tuple[Network, IntArray]:
+    """These nodes with the branches between them, and the site that each of its sites was."""
     nodes = np.flatnonzero(inside)
     buses = np.flatnonzero(network.to_buses(inside))
-    branches = np.flatnonzero(network.in_service & inside[network.from_node])
+    branches = np.flatnonzero(
+        network.in_service & inside[network.from_node] & inside[network.to_node]
+    )
     part = Network(
         network.name,
         network.base_mva,

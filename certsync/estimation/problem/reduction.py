@@ -1,55 +1,131 @@
-"""The reduction of angle estimation to phase synchronization."""
+"""From the network and the meters that a caller gives to those that are fitted, and back."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from certsync._arrays import RealArray
-from certsync.errors import InputError
+from certsync._arrays import Array, BoolArray, IntArray
+from certsync._caching import cached_property
+from certsync.estimation.problem.angles import phase_form as phase_form
+from certsync.estimation.problem.islands import subnetwork
 from certsync.estimation.problem.wls import WlsProblem, pose
+from certsync.grid import kinds
+from certsync.grid.kinds import Quantity
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.linalg.form import HermitianForm
-from certsync.sync.problem import PhaseProblem
+from certsync.grid.zero_injections import with_zero_injections
 
 
-def angle_problem(network: Network, measurements: Measurements) -> PhaseProblem:
-    """Problem (P), with magnitudes u held at their readings and one phasor per node.
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """What is left out of a snapshot, and what is added to it, before it is fitted.
 
-    C = Diag(d)^(1/2) [Diag(Bu) A Diag(u) - Diag(conj(z)) B], so that |Cx|^2 is the weighted
-    objective at v = u * x. If duplicate meters disagree, one more row carries that constant.
+    The fitted `meters` are the given ones that are `kept`, in their order, and then the added
+    zeros. A node that is left out takes with it every meter and zero that depends on its voltage.
     """
-    problem = pose(network, measurements, "fixed")
-    if not problem.is_phase_problem:
-        raise InputError(
-            "the angle problem needs P and Q in pairs of equal, non-zero sigma, and has no nodes "
-            "without a bus, angle or current meters; `estimate` takes any meters"
+
+    network: Network
+    given: Measurements
+    removed: tuple[int, ...] = ()  # positions among the given meters, in the order taken
+    zero_injections: bool = False  # whether to add them at the buses that have no device
+    nodes: BoolArray | None = None  # those that are kept; None for all
+
+    def without(self, meters: IntArray | list[int]) -> "Reduction":
+        """With these removed too. They are counted among the fitted meters."""
+        return replace(self, removed=(*self.removed, *self.kept[meters].tolist()))
+
+    @property
+    def fitted_network(self) -> Network:
+        return self.network if self.nodes is None else self._part[0]
+
+    @cached_property
+    def meters(self) -> Measurements:
+        """Those that are fitted, at their sites in `fitted_network`."""
+        return self._in_part(self._completed)
+
+    @cached_property
+    def kept(self) -> IntArray:
+        """The position among the given meters of each one that is fitted."""
+        left = self._not_removed
+        return left if self.nodes is None else left[self._survives(self.given)[left]]
+
+    def pose(self, magnitudes: str = "auto") -> WlsProblem:
+        """The problem of `meters`. The removed ones are switched off, which keeps the analysis."""
+        meters, active = self._completed, None
+        if self.removed:
+            zeros = meters.select(np.arange(len(self._not_removed), len(meters)))
+            meters = _joined(self.given, zeros)
+            active = np.ones(len(meters), dtype=bool)
+            active[list(self.removed)] = False
+        if self.nodes is None:
+            return pose(self.network, meters, magnitudes, active)
+        active = None if active is None else active[self._survives(meters)]
+        meters = self._in_part(meters)
+        problem = pose(self.fitted_network, meters, magnitudes, active)
+        # An auxiliary node that has lost a branch no longer balances.
+        sites = self._part[1][problem.posed.indexing.site]
+        auxiliary = np.arange(len(sites)) >= len(meters)
+        return problem.with_active(problem.active & (self._intact_sites[sites] | ~auxiliary))
+
+    def given_position(self, meter: int) -> int | None:
+        """Where a fitted meter stands among the given ones; None for an added zero."""
+        return int(self.kept[meter]) if meter < len(self.kept) else None
+
+    def to_given_meters(self, values: Array, fill: Array | float = np.nan) -> Array:
+        """One value per given meter, from one per fitted meter and `fill` for the others."""
+        result = np.full(len(self.given), fill, dtype=values.dtype)
+        result[self.kept] = values[: len(self.kept)]
+        return result
+
+    def to_given_nodes(self, values: Array) -> Array:
+        """One value per node of `network`, from those of `fitted_network`; NaN for the others."""
+        if self.nodes is None:
+            return values
+        result = np.full(self.network.n_nodes, np.nan, dtype=values.dtype)
+        result[self.nodes] = values
+        return result
+
+    @cached_property
+    def _not_removed(self) -> IntArray:
+        return np.delete(np.arange(len(self.given)), self.removed)
+
+    @cached_property
+    def _completed(self) -> Measurements:
+        """The meters that are not removed, then the zeros that they leave room for."""
+        meters = self.given.select(self._not_removed) if self.removed else self.given
+        if self.zero_injections and self.network.zero_injection.any():
+            return with_zero_injections(self.network, meters)
+        return meters
+
+    @cached_property
+    def _part(self) -> tuple[Network, IntArray]:
+        assert self.nodes is not None
+        return subnetwork(self.network, self.nodes)
+
+    @cached_property
+    def _intact_sites(self) -> BoolArray:
+        """Those whose current depends on kept nodes alone."""
+        assert self.nodes is not None
+        admittance = self.network.site_admittance.tocoo()
+        lost = ~self.nodes[admittance.col]
+        return np.bincount(admittance.row[lost], minlength=self.network.n_sites) == 0
+
+    def _survives(self, meters: Measurements) -> BoolArray:
+        of_voltage = kinds.each(meters.kind, lambda k: k.quantity == Quantity.VOLTAGE)
+        in_part = np.isin(meters.site, self._part[1])
+        return in_part & (of_voltage | self._intact_sites[meters.site])
+
+    def _in_part(self, meters: Measurements) -> Measurements:
+        if self.nodes is None:
+            return meters
+        left = meters.select(self._survives(meters))
+        return Measurements(
+            left.kind, np.searchsorted(self._part[1], left.site), left.value, left.sigma
         )
-    form = phase_form(problem, problem.magnitude)
-    rows = form.rows
-    matrix, hubs = rows.to_sparse(np.sqrt(form.weights)[rows.row] * form.data), rows.own_column
-    if problem.objective_offset:
-        constant = sp.csr_array(
-            ([np.sqrt(problem.objective_offset)], ([0], [0])), (1, network.n_nodes)
-        )
-        matrix = sp.vstack([matrix, constant], format="csr")
-        hubs = np.append(hubs, 0)
-    islands = len(network.reference_nodes)
-    return PhaseProblem(
-        matrix,
-        hubs=hubs,
-        free_phases=islands,
-        exact_fit=problem.exact_fit,
-        constant=problem.objective_offset,
-    )
 
 
-def phase_form(problem: WlsProblem, magnitude: RealArray) -> HermitianForm:
-    """C*C at these magnitudes. A pair of unequal weights gets the lesser, so a lone P gets 0."""
-    rows = problem.indexing.powers.rows
-    scale = magnitude[rows.own_column].take(rows.row) * magnitude.take(rows.column)
-    data = problem.indexing.powers.admittance * scale
-    data[rows.own_entry] -= problem.target[problem.indexing.of_powers].view(np.complex128).conj()
-    weight = problem.power_weight(emphasis=1)
-    return HermitianForm(
-        rows, data, np.minimum(weight[::2], weight[1::2]), np.zeros(len(magnitude))
-    )
+def _joined(first: Measurements, second: Measurements) -> Measurements:
+    if not len(second):
+        return first
+    columns = "kind", "site", "value", "sigma"
+    return Measurements(*(np.append(getattr(first, c), getattr(second, c)) for c in columns))
