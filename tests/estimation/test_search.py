@@ -1,6 +1,7 @@
 """What the search tries, why it stops, and what the result keeps of that."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -84,3 +85,28 @@ def test_a_final_attempt_may_send_the_search_on_and_then_decide(monkeypatch):
     assert [each.start for each in result.searches[0].descents] == ["given", "found"]
     assert result.certificate.certified and result.certificate.vm_range == (0.5, 1.5)
     assert result.objective == pytest.approx(best.objective) and len(result.minima) == 2
+
+
+def spoilt(layout, fault):
+    network, meters, _ = simulated("case300", meters=layout)
+    if fault == "understated sigmas":
+        return network, replace(meters, sigma=meters.sigma / 1.5)
+    rng, noisy = np.random.default_rng(0), np.flatnonzero(meters.sigma > 0)
+    wrong = rng.choice(noisy, 1 if fault == "one gross error" else len(noisy) // 50, replace=False)
+    value = meters.value.copy()
+    value[wrong] += 25 * meters.sigma[wrong]
+    return network, replace(meters, value=value)
+
+
+@pytest.mark.parametrize("fault", ["understated sigmas", "one gross error", "many gross errors"])
+def test_a_bad_fit_is_certified_from_one_start(fault):
+    result = cs.estimate(*spoilt("scada", fault))
+    assert result.certificate.certified and not result.chi_square.passed
+    assert len(result.searches[0].descents) == 1
+
+
+@pytest.mark.parametrize("fault", ["understated sigmas", "many gross errors"])
+def test_misfit_all_over_a_large_grid_is_no_reason_to_restart_without_a_certificate(fault):
+    result = cs.estimate(*spoilt("unpaired", fault))
+    assert not result.certificate.certified and not result.chi_square.passed
+    assert [each.start for each in result.searches[0].descents] == ["flat"]

@@ -11,7 +11,7 @@ from certsync._arrays import RealArray
 from certsync.estimation.bounds.candidate import Assessment, Attempt, Candidate, Finding, assess
 from certsync.estimation.bounds.dual_step import dual_step
 from certsync.estimation.bounds.evidence import pose_test
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import pairs_tie_every_node
 from certsync.estimation.bounds.region import USUAL, Range, magnitude_box, region, usual_range
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.bounds.running import run_test, shifted_local_test, widen
@@ -78,7 +78,7 @@ def local_after_dual_steps(candidate: Candidate, so_far: Assessment) -> Finding 
     problem, indexing = candidate.problem, candidate.problem.indexing
     if "local" not in candidate.request.tests or not problem.magnitude.all():
         return None
-    if indexing.has_phasors or paired_groups(problem).any():
+    if indexing.has_phasors or not pairs_tie_every_node(problem):
         return None
     narrowest = region(problem, candidate.objective, candidate.ranges[-1])
     weight = np.where(indexing.held, np.inf, problem.weight[indexing.of_magnitudes])
@@ -142,7 +142,7 @@ def _usual(candidate: Candidate) -> int:
 def _narrower_than_usual(candidate: Candidate) -> list[Range]:
     """A higher floor strengthens both tests, but unpaired meters defeat them on any."""
     narrow = candidate.ranges[_usual(candidate) + 1 :]
-    return narrow if narrow and not paired_groups(candidate.problem).any() else []
+    return narrow if narrow and pairs_tie_every_node(candidate.problem) else []
 
 
 def _floor_test(candidate: Candidate, so_far: Assessment, span: Range) -> Finding | None:
@@ -152,11 +152,17 @@ def _floor_test(candidate: Candidate, so_far: Assessment, span: Range) -> Findin
         return None  # it would be the local test over again
     if not _has_floor(candidate, span):
         return None
+    if (multipliers := _improved_multipliers(so_far)) is None:
+        return run_test(candidate, "floor", span)
+    rounds = max(candidate.request.rounds // _RESUMED_SHARE, 1)
+    return run_test(candidate, "floor", span, multipliers, rounds)
+
+
+def _improved_multipliers(so_far: Assessment) -> RealArray | None:
     for earlier in reversed(list(so_far.findings.values())):
-        if earlier.evidence and earlier.obstacles is not None:
-            rounds = max(candidate.request.rounds // _RESUMED_SHARE, 1)
-            return run_test(candidate, "floor", span, earlier.evidence.multipliers, rounds)
-    return run_test(candidate, "floor", span)
+        if earlier.evidence and earlier.evidence.test == "floor" and earlier.obstacles is not None:
+            return earlier.evidence.multipliers
+    return None
 
 
 def _has_floor(candidate: Candidate, span: Range) -> bool:

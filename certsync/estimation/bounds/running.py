@@ -10,7 +10,7 @@ from certsync.certificate import Bound, Certificate, Status, lower_bound
 from certsync.estimation.bounds.candidate import Candidate, Finding, improves
 from certsync.estimation.bounds.evidence import Evidence, pose_test
 from certsync.estimation.bounds.multipliers import Test
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import pairs_tie_every_node
 from certsync.estimation.bounds.region import Range, region
 
 # The search for multipliers ends when its pace over this many rounds would not get there in time.
@@ -51,7 +51,7 @@ def run_test(
             break
         multipliers, obstacles = step.multipliers, step.obstacles
         growth.append(step.growth)
-        if name == "floor" and len(growth) == _UNPAIRED_ROUNDS and paired_groups(problem).any():
+        if name == "floor" and _defeated_by_unpaired(candidate, rounds_done=len(growth)):
             break
     return Finding(bound, evidence, obstacles)
 
@@ -125,6 +125,10 @@ def _hopeless(candidate: Candidate, test: Test, multipliers: RealArray, rounds_d
     if rounds_done != (1 if candidate.problem.magnitude.all() else 2):
         return False
     return not test.may_pass(multipliers, candidate.tolerance / candidate.problem.network.n_nodes)
+
+
+def _defeated_by_unpaired(candidate: Candidate, rounds_done: int) -> bool:
+    return rounds_done == _UNPAIRED_ROUNDS and not pairs_tie_every_node(candidate.problem)
 
 
 def _too_slow(growth: list[float], rounds_left: int) -> bool:

@@ -17,7 +17,6 @@ class Stop(StrEnum):
     NOT_CONVERGING = "not_converging"
     CERTIFIED = "certified"
     NOTHING_SUSPECT = "nothing_suspect"
-    MISFIT_IS_SPREAD = "misfit_is_spread"
     NO_MORE_STARTS = "no_more_starts"
     FOLLOWED = "followed"  # the last snapshot's state left no doubt
 
@@ -32,6 +31,7 @@ class Descent:
     iterations: int
     preferred: bool  # whether it replaced the best state before it
     attempts: tuple[str, ...]  # those made to certify it, in order
+    certified: bool  # whether the last of them did
 
 
 @dataclass(frozen=True)

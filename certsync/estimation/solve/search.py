@@ -159,10 +159,16 @@ class Search:
             self._adopt(solution, self._assess(solution), start)
         if solution.admissible and solution.converged:
             self._note_minimum(solution, start, preferred)
-        attempts, steps = self._assessment.findings if preferred else (), len(solution.history) - 1
-        self._descents.append(
-            Descent(start, solution.objective, solution.converged, steps, preferred, (*attempts,))
+        descent = Descent(
+            start,
+            solution.objective,
+            solution.converged,
+            iterations=len(solution.history) - 1,
+            preferred=preferred,
+            attempts=tuple(self._assessment.findings) if preferred else (),
+            certified=preferred and self.best.certificate.certified,
         )
+        self._descents.append(descent)
 
     def _descend(self, state: ComplexArray, *, on_trial: bool) -> Solution:
         """On a grid of some size, a start on trial gets a few steps to show that it leads lower."""

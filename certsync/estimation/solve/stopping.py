@@ -8,7 +8,7 @@ import numpy as np
 from certsync._arrays import BoolArray, ComplexArray
 from certsync._caching import cached_property
 from certsync.certificate import Certificate
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import pairs_tie_every_node
 from certsync.estimation.bounds.region import USUAL, outside, within
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.solution import Solution
@@ -20,7 +20,6 @@ PLAUSIBLE = 0.6, 1.5  # no grid in operation has magnitudes outside these
 FEW_NODES = 12  # up to here a wrong minimum may fit well by chance
 _MANY_NODES = 200  # from here on a start is too dear to spend on a small hope
 _MOST_STUCK = 3  # further descents that end at the best objective, and cannot converge there either
-_FEW_RESTARTS = 2
 _FIRST = Start.SPECTRAL, Start.FLAT
 
 
@@ -53,7 +52,27 @@ class Standing:
         sole = self.large and certificate.unique and certificate.angle_range_degree is None
         if self.odd and not (sole and within(certificate.vm_range, np.array(PLAUSIBLE))):
             return True
-        return not self.covers_all and self.problem.fits_poorly(self.solution.predicted)
+        poor = not self.covers_all and self.problem.fits_poorly(self.solution.predicted)
+        return poor and not self._meters_are_to_blame
+
+    @property
+    def _meters_are_to_blame(self) -> bool:
+        """Whether a poor fit looks like wrong sigmas or readings, and not like a wrong minimum.
+
+        A wrong minimum is usually wrong in one place. If it is certified at all angles, a better
+        state lies out of range there, and as a rule pulls this one to an unusual magnitude too.
+        """
+        problem, solution, certificate = self.problem, self.solution, self.certificate
+        n, indexing = len(solution.voltage), problem.indexing
+        if n <= FEW_NODES:
+            return False
+        misfit = problem.weight * problem.residual(solution.predicted) ** 2
+        place = np.arange(n) == indexing.node[misfit.argmax()]
+        place[indexing.node[indexing.involves(place)]] = True  # and its neighbours
+        if certificate.certified and certificate.angle_range_degree is None:
+            return within(USUAL, solution.voltage[place])
+        excess = misfit.sum() - problem.degrees_of_freedom
+        return self.large and bool(misfit[indexing.involves(place)].sum() < excess / 2)
 
     @cached_property
     def convincing(self) -> bool:
@@ -100,7 +119,7 @@ def _convincing(best: Standing, descents: Sequence[Descent], upcoming: Start) ->
         return False
     # Unless the meters are to blame, a failed test may mean a wrong minimum that fits well.
     if upcoming in _FIRST and not best.certificate.certified:
-        return bool(paired_groups(best.problem).any())
+        return not pairs_tie_every_node(best.problem)
     return True
 
 
@@ -118,14 +137,6 @@ def _nothing_suspect(best: Standing, descents: Sequence[Descent], upcoming: Star
     return upcoming is Start.RESTART and not best.suspect
 
 
-def _misfit_is_spread(best: Standing, descents: Sequence[Descent], upcoming: Start) -> bool:
-    """No place on a large grid looks wrong, so restarts have little to aim at."""
-    restarts = [each for each in descents if each.start is Start.RESTART]
-    if len(restarts) < _FEW_RESTARTS or not best.large or best.odd:
-        return False
-    return not best.problem.has_outlier(best.solution.predicted)
-
-
 RULES: dict[Stop, Callable[[Standing, Sequence[Descent], Start], bool]] = {
     Stop.SOLE_OPTIMUM: _sole_optimum,
     Stop.STUCK: _stuck,
@@ -134,7 +145,6 @@ RULES: dict[Stop, Callable[[Standing, Sequence[Descent], Start], bool]] = {
     Stop.NOT_CONVERGING: _not_converging,
     Stop.CERTIFIED: _certified,
     Stop.NOTHING_SUSPECT: _nothing_suspect,
-    Stop.MISFIT_IS_SPREAD: _misfit_is_spread,
 }
 
 
