@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from certsync._arrays import Array, IntArray, RealArray
 from certsync.linalg._jit import kernel
+from certsync.linalg.analysis import Analysis
 from certsync.linalg.arithmetic import add_product, product
 from certsync.linalg.form import EPS
 from certsync.linalg.normal import NormalFactor, analyse_normal, factor_normal, parts
@@ -29,14 +30,15 @@ class Covariance:
         return self.factor.residual(data).real
 
 
-def covariance(matrix: sp.csr_array) -> Covariance | None:
+def covariance(matrix: sp.csr_array, analysis: Analysis | None = None) -> Covariance | None:
     """None if the columns of A are dependent, as far as 31 digits can tell.
 
     Rounding perturbs each element of G = A'A by about eps sqrt(G_ii G_jj), which moves any
     x'G^-1 x by a share of at most about eps sum G_ii (G^-1)_ii. Where that is too much, as next
     to a very short branch, the work is done again in double-double arithmetic.
+    A given `analysis` must cover the pattern of A'A.
     """
-    analysis = analyse_normal(matrix)
+    analysis = analysis or analyse_normal(matrix)
     squares = matrix.power(2).sum(axis=0)
     for dtype, unit, accepted in _ATTEMPTS:
         factor = factor_normal(analysis, matrix, np.ones(matrix.shape[0], dtype=dtype))

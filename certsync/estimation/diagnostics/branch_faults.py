@@ -15,6 +15,7 @@ from certsync._arrays import ComplexArray, RealArray
 from certsync.estimation.diagnostics.residuals import Linearization
 from certsync.estimation.diagnostics.trials import (
     MARGIN,
+    ROUGHNESS,
     Cause,
     Explanation,
     Trial,
@@ -24,8 +25,7 @@ from certsync.grid import kinds
 from certsync.grid.network import Network
 from certsync.grid.places import describe_branch, describe_site
 
-_PROBES, _SHORTLIST, _MOST_TRIALS = 12, 8, 3
-_ROUGHNESS = 5  # the probes may understate a branch's gain this many times
+_SHORTLIST, _MOST_TRIALS = 8, 3
 _TAP_HANDICAP = 4.0  # a tap is fitted, so by chance alone it takes up to this off the objective
 _LARGEST_TAP_ERROR = 0.3
 _LEAK = 1e-7  # an open branch keeps this share of its admittance, and so the islands stay
@@ -39,13 +39,10 @@ def branch_faults(base: Trial, least_gain: float) -> Iterator[Explanation]:
         return
     fit, residual = base.residuals.fit, base.residuals.residual
     columns = _ratio_columns(base, fit)
-    # The part of a column that the state cannot absorb has a size that random probes estimate.
-    noise = np.random.default_rng(0).standard_normal((_PROBES, len(residual)))
-    probed = (columns.T @ np.column_stack([fit.covariance.residual(g) for g in noise])) ** 2
-    rough = ((columns.T @ residual) ** 2 / (1 + probed.mean(axis=1))).reshape(2, m)
+    rough = ((columns.T @ residual) ** 2 / (1 + base.unabsorbed(columns))).reshape(2, m)
     tapped = network.in_service & (network.taps.ratio > 0 if network.taps else False)
     scores = np.where(network.in_service, rough.sum(axis=0), 0), np.where(tapped, rough[0], 0)
-    least_score = least_gain / _ROUGHNESS
+    least_score = least_gain / ROUGHNESS
     shortlist = {int(b) for s in scores for b in np.argsort(-s)[:_SHORTLIST] if s[b] > least_score}
 
     promised: list[tuple[float, int, RealArray | None]] = []

@@ -15,6 +15,7 @@ from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.zero_injections import with_zero_injections
+from certsync.linalg.analysis import Analysis, analyse
 from certsync.linalg.inverse import Covariance, covariance
 
 # An exact power counts as a meter this many times stiffer than all else near it.
@@ -144,13 +145,22 @@ def linearize(problem: WlsProblem, voltage: ComplexArray) -> Linearization:
 
     sqrt_weight = np.sqrt(problem.meter_weight)
     penalised = _with_exact_rows(jacobian, sqrt_weight)
-    spread = covariance(sp.diags_array(penalised) @ jacobian)
+    analysis = indexing.remember_for_pattern(
+        ("scalar analysis", unknown.tobytes()), lambda: _of_unknowns(indexing.analysis, unknown)
+    )
+    spread = covariance(sp.diags_array(penalised) @ jacobian, analysis)
     if spread is None:
         raise SolverError(
             "the meters' Jacobian is singular at this state, or too nearly so to be inverted"
         )
     residual = kinds.residual(indexing.kind, problem.meter_value, problem.predict(voltage)[index])
     return Linearization(sqrt_weight * residual, noisy, unknown, spread, penalised)
+
+
+def _of_unknowns(of_nodes: Analysis, unknown: BoolArray) -> Analysis:
+    """An analysis that covers the gain matrix at any state, and for any selection of the meters."""
+    node = np.nonzero(unknown)[0]
+    return analyse(of_nodes.to_sparse(np.ones(of_nodes.size))[node][:, node])
 
 
 def _with_exact_rows(jacobian: sp.csr_array, sqrt_weight: RealArray) -> RealArray:

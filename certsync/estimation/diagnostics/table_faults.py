@@ -8,6 +8,7 @@ import numpy as np
 from certsync._arrays import BoolArray, RealArray
 from certsync.estimation.diagnostics.trials import (
     MARGIN,
+    ROUGHNESS,
     Cause,
     Explanation,
     Trial,
@@ -95,10 +96,14 @@ def wrong_signs(base: Trial, least_gain: float) -> Iterator[Explanation]:
 
 def _promised(base: Trial, value: RealArray) -> float:
     """The objective with these readings, to first order; 0 if nothing can be told."""
-    if base.linear is None:
+    if base.residuals is None:
         return 0.0
-    left = base.unabsorbed(kinds.residual(base.meters.kind, value, base.predicted))
-    return float(left @ left)
+    fit, now = base.residuals.fit, base.residuals.residual
+    misfit = base.in_sigmas(kinds.residual(base.meters.kind, value, base.predicted))
+    change = misfit - fit.residual
+    if base.unabsorbed(change) / ROUGHNESS + 2 * (change @ now) > 0:
+        return np.inf  # it surely rises, and the solve can be spared
+    return float(np.sum(fit.covariance.residual(misfit) ** 2))
 
 
 def _sign_conventions(base: Trial) -> Iterator[tuple[Cause, BoolArray]]:
@@ -141,7 +146,7 @@ def wrong_units(base: Trial, least_gain: float) -> Iterator[Explanation]:
     """The two changes of unit, of values and sigmas alike, that load the grid most plausibly."""
     network, meters = base.network, base.meters
     power = _is_power(meters)
-    if _gain_of_scaling(base, power) < least_gain:
+    if _gain_of_scaling(base, power) < least_gain / ROUGHNESS:
         return
     size = abs(network.site_admittance).sum(axis=1)[meters.site] / 2
     loaded = power & (meters.value != 0) & (size > 0)
@@ -165,11 +170,11 @@ def wrong_units(base: Trial, least_gain: float) -> Iterator[Explanation]:
 
 
 def _gain_of_scaling(base: Trial, power: BoolArray) -> float:
-    """What a free factor on all the powers would take off the objective, to first order."""
+    """Roughly what a free factor on all the powers would take off the objective."""
     if base.residuals is None:
         return np.inf
-    column = base.unabsorbed(np.where(power, base.predicted, 0))
-    return float((column @ base.residuals.residual) ** 2 / (1 + column @ column))
+    column = base.in_sigmas(np.where(power, base.predicted, 0))
+    return float((column @ base.residuals.residual) ** 2 / (1 + base.unabsorbed(column)))
 
 
 def _is_power(meters: Measurements) -> BoolArray:

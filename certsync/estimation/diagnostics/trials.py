@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import chdtri
 
 from certsync._arrays import ComplexArray, IntArray, RealArray
@@ -12,13 +13,13 @@ from certsync._caching import cached_property
 from certsync.errors import SolverError, UnobservableError
 from certsync.estimation.diagnostics.bad_data import default_threshold
 from certsync.estimation.diagnostics.residuals import Deflation, Linearization, linearize
+from certsync.estimation.problem.angles import phase_form
 from certsync.estimation.problem.islands import join, split
-from certsync.estimation.problem.reduction import phase_form
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.estimation.solve.minimum import find_minimum
-from certsync.estimation.solve.search import implausible
 from certsync.estimation.solve.starts import first_starts, nominal_magnitudes
+from certsync.estimation.solve.stopping import implausible
 from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
@@ -26,6 +27,8 @@ from certsync.grid.network import Network
 # By how much one explanation must undercut another's objective. Noise gives the wrong one such a
 # lead with a chance of at most that of 3 sigma, whatever the size of the error.
 MARGIN = 9.0
+# The mean square of this many probes is seldom this many times too large: once in 40 million.
+_PROBES, ROUGHNESS = 12, 5
 
 _STEPS = 20
 _LENIENT = 1e-4  # the level of chi-square for a fit that counts as restored
@@ -89,12 +92,25 @@ class Trial:
     def predicted(self) -> RealArray:
         return kinds.read(self.network, self.meters.kind, self.meters.site, self.solution.voltage)
 
-    def unabsorbed(self, change: RealArray) -> RealArray:
-        """What no state can absorb of this change to the readings, in sigmas."""
+    def in_sigmas(self, change: RealArray) -> RealArray:
+        """This change to the readings, on the rows of the linearization."""
         assert self.linear is not None
         rows, active = np.zeros(len(self.linear.residual)), self.problem.active[: len(change)]
         rows[: np.count_nonzero(active)] = change[active]
-        return self.linear.covariance.residual(self.linear.sqrt_weight * rows)
+        return self.linear.sqrt_weight * rows
+
+    def unabsorbed(self, columns: RealArray | sp.csc_array) -> RealArray:
+        """Per column, roughly the squared norm of what no change of state can absorb of it.
+
+        Random probes estimate it, to within a factor of `ROUGHNESS`, with no solve per column.
+        """
+        return np.mean((columns.T @ self._probes) ** 2, axis=-1)
+
+    @cached_property
+    def _probes(self) -> RealArray:
+        assert self.linear is not None
+        noise = np.random.default_rng(0).standard_normal((_PROBES, len(self.linear.residual)))
+        return np.column_stack([self.linear.covariance.residual(row) for row in noise])
 
     @cached_property
     def residuals(self) -> Deflation | None:

@@ -9,6 +9,7 @@ import pytest
 import certsync as cs
 from certsync.estimation.diagnostics import branch_faults, causes, table_faults, trials
 from certsync.grid.measurements import VM, P, Q
+from experiments.benchmarks import bad_fits
 from experiments.benchmarks import causes as experiment
 from tests.estimation.metering import IA, spoil
 from tests.support import DATA, load, simulated
@@ -203,3 +204,11 @@ def test_a_good_fit_costs_no_trial_and_a_large_grid_only_a_few(monkeypatch):
     network = cs.load_network("case1354pegase")
     spoiled = experiment.spoil(network, cs.power_flow(network), "scada", "open branch", 0)
     assert diagnose(network, spoiled.meters).branch == spoiled.branch and 0 < len(fits) <= 10
+
+
+@pytest.mark.parametrize("fault", bad_fits.FAULTS)
+def test_misfit_that_no_one_fault_could_explain_costs_no_trial(fault, monkeypatch):
+    for module in table_faults, branch_faults:
+        monkeypatch.setattr(module, "attempt", lambda *a: pytest.fail("a fault was tried"))
+    network, meters, _ = simulated("case1354pegase", meters="scada")
+    assert diagnose(network, bad_fits.FAULTS[fault](meters, np.random.default_rng(0))) is None

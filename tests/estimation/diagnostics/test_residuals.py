@@ -1,3 +1,4 @@
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -181,3 +182,14 @@ def test_refusals():
         cs.standard_errors(network, meters, np.array([1, -1j]))
     with pytest.raises(cs.InputError, match="2 bus voltages"):
         cs.normalized_residuals(network, meters, np.ones(3))
+
+
+@pytest.mark.parametrize("layout", ["scada", "pmu"])
+def test_a_flat_state_leaves_no_trace_in_the_errors_at_another(layout):
+    """At a flat state, much of a lossless branch's Jacobian is exactly zero."""
+    network, meters, truth = simulated("case14", meters=layout)
+    fresh = cs.standard_errors(replace(network), meters, truth)
+    network = replace(network)
+    with suppress(cs.SolverError):
+        cs.standard_errors(network, meters, np.ones(14, dtype=complex))
+    np.testing.assert_allclose(cs.standard_errors(network, meters, truth), fresh, rtol=1e-9)
