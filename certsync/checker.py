@@ -140,7 +140,7 @@ class Quantity:
 class Island:
     """A site is a node and a current. Phasors are the node voltages, then the metered currents."""
 
-    def __init__(self, data: Any, phases: bool) -> None:
+    def __init__(self, data: Any, phases: bool, span: Any = (ZERO, INF)) -> None:
         self.point = field(data, "point", [(float, float)])
         self.n = n = len(self.point)
         form, kinds = [(range(n), float, float)], {"p", "q", "vm", "va", "i", "ia"}
@@ -157,6 +157,9 @@ class Island:
         self.moduli = [Quantity() for _ in self.phasors]
         self.magnitudes = [root(a * a + b * b) for a, b in self.point]
         self.highest = max([ONE, *self.magnitudes])
+        wanted = {k: min(max(u, span[0]), span[1]) for k, u in enumerate(self.magnitudes)}
+        wanted |= {k: u for kind, k, u, sigma in self.meters if kind == "vm" and not sigma}
+        self.repair = max((abs(wanted[k] - u) for k, u in enumerate(self.magnitudes)), default=ZERO)
         self.phasor_values = [self.at_point(form) for form in self.phasors]
         self.site_currents = [self.at_point(form) for _, form in self.sites]
         self.angles: list[tuple] = []  # place, reading, sigma and slack
@@ -186,8 +189,8 @@ class Island:
         """The point's error at a meter and the meter's size; then, if it is exact, the error that
         the point may have, and the *slack*: the error that the states under the bound may have.
 
-        The point may miss held magnitudes and the range by 1e-14. The slack is wide enough that it
-        is among those states once that is put right, so the bound is never about an empty set.
+        The point is among those states once it is moved, by at most `repair`, to its held
+        magnitudes and into the range. A further 1e-15 of the size is for rounded admittances.
         """
         x, y, size = (self.site_currents if kind in ("p", "q") else self.phasor_values)[at]
         if kind in ("p", "q"):
@@ -200,7 +203,7 @@ class Island:
         allowed = ONE / 10**14
         if sigma or kind == "vm":
             return error, size, allowed, ZERO
-        least = size * self.highest / 10**13  # as a change in x + jy
+        least = size * (3 * self.repair + self.highest / 10**15)  # as a change in x + jy
         if kind in ("p", "q"):  # at a tiny voltage any current makes a tiny power
             allowed = max(ONE / 10**9, size / 10**13) * min(ONE, 2 * self.magnitudes[node])
             least *= self.highest
@@ -411,7 +414,7 @@ class Verdict(NamedTuple):
 
 
 def check_island(data: Any, phases: bool, low: Fraction, high: Any) -> Verdict:
-    island, bound, cause = Island(data, phases), ZERO, ""
+    island, bound, cause = Island(data, phases, (low, high)), ZERO, ""
     objective, tolerance, miss, fault = island.evaluate(low, high)
     try:
         if (hints := field(data, "hints")) is not None:

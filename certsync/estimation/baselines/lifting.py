@@ -24,7 +24,6 @@ from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
 from certsync.certificate import RELATIVE_TOLERANCE, Slack, judge
 from certsync.estimation.bounds.region import CEILING
-from certsync.estimation.problem.exact_meters import LEAST_MISS
 from certsync.estimation.problem.wls import FEASIBLE
 from certsync.grid.kinds import KINDS, Family, Quantity, each
 from certsync.grid.measurements import Measurements, P, Q
@@ -65,7 +64,7 @@ class Lifting:
         """Per meter, at least the most by which a feasible state misses an exact power."""
         highest = self.value[self.on_voltage].max(initial=1.0)
         size = abs(self.matrix).sum(axis=1) * highest**2
-        return np.where((self.sigma == 0) & ~self.modulus, FEASIBLE + LEAST_MISS * size, 0.0)
+        return np.where((self.sigma == 0) & ~self.modulus, FEASIBLE + 1e-13 * size, 0.0)
 
     def terms(self) -> tuple[sp.csr_array, IntArray, IntArray]:
         """T, i and j, such that l(X) = Re(T X[i, j])."""

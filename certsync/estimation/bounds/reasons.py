@@ -75,7 +75,7 @@ def _costly_exact_meters(problem: WlsProblem, solution: Solution, assessment: As
     meters = _name_exact_meters(problem, expansion.prices.each(expansion.allowed_miss))
     return (
         f"The fit hangs on the last digits of the exact {meters}, as happens where exact meters "
-        "repeat one another and disagree slightly. Give one of them a sigma, or leave it out."
+        "overlap and disagree slightly, or beside a very short branch. Give such a meter a sigma."
     )
 
 

@@ -14,8 +14,9 @@ from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.linalg.ball import concatenate, enclose, magnitude, round_up
 
-# Of the terms that a quantity sums. It is well above what restoring a held magnitude can change.
-LEAST_MISS = 1e-13
+# Of the terms that a quantity sums: 36 units of rounding. It covers that of the admittances, of the
+# held magnitudes and of measuring the miss. More would cost certificates beside short branches.
+_LEAST_MISS = 4e-15
 
 
 def may_be_missed(problem: WlsProblem) -> BoolArray:
@@ -43,7 +44,7 @@ def allowed_miss(
         miss = np.abs(problem.residual(problem.predict(voltage)))
     size = problem.size(np.full(len(voltage), max(np.abs(voltage).max(), 1.0), dtype=complex))
     size[indexing.of_arguments] = 1
-    return np.where(loosened, 2 * miss + LEAST_MISS * size, 0.0)
+    return np.where(loosened, 2 * miss + _LEAST_MISS * size, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
