@@ -8,6 +8,7 @@ from operator import itemgetter
 
 from certsync.errors import InputError
 from certsync.io import limits
+from certsync.io.tables.cells import is_number
 from certsync.io.tables.header import HEADER_ROWS, Block, Header, Layout, Rows, best_header, checked
 
 _CHUNK = 1 << 18  # characters
@@ -111,11 +112,15 @@ def _records(
 
 def _holds_row(record: list[str], delimiter: str) -> bool:
     """Whether a cell with line breaks looks like rows caught between two stray quotes."""
-    return any(
-        part.count(delimiter) >= max(len(record) - 1, 2)
-        for cell in record
-        for part in cell.split("\n")[1:]
-    )
+    row = max(len(record) - 1, 2)  # so many separators
+    for cell in record:
+        _, *lines = cell.split("\n")
+        if any(line.count(delimiter) >= row for line in lines):
+            return True
+        # Ditto marks in one column catch the end of one row and the beginning of the next.
+        if lines and cell.count(delimiter) >= row and any(map(is_number, cell.split(delimiter))):
+            return True
+    return False
 
 
 def _aligned(

@@ -82,14 +82,39 @@ class Header:
         first = row[0]
         if not (isinstance(first, str) and first.startswith("#")):
             return False
-        return not any(row[1:]) or (0 in self.positions.values() and bool(_COMMENT.match(first)))
+        if all(cell == "" for cell in row[1:]):
+            return True
+        if is_time(self.names[0]) and may_be_label(first) and any(self.numbers(row)):
+            return False
+        return 0 in self.positions.values() and starts_comment(first)
+
+    def numbers(self, row: Sequence[Cell]) -> list[bool]:
+        """Which of the layout's decimal columns hold a number in this row."""
+        positions = (self.positions[name] for name in self.layout.decimals)
+        return [k < len(row) and is_number(row[k]) for k in positions]
 
     def blocks(self, rows: Rows) -> Iterator[Block]:
-        """The rows, less comments and empty ones, as columns. Each has at least `width` cells."""
-        data = (r for r in rows if r[1].count("") < len(r[1]) and not self.is_comment(r[1]))
+        """The rows, less remarks and empty ones, as columns. Each has at least `width` cells.
+
+        A comment that has numbers is kept for now, so that skipping it can raise a warning.
+        """
+        data = (
+            (line, row)
+            for line, row in rows
+            if row.count("") < len(row) and (not self.is_comment(row) or any(self.numbers(row)))
+        )
         while batch := list(islice(data, _BLOCK_ROWS)):
             lines, cells = zip(*batch, strict=True)
             yield lines, list(zip(*cells, strict=False))
+
+
+def starts_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text))
+
+
+def may_be_label(comment: str) -> bool:
+    """`#peak` may be a label, and `# peak` or `##peak` may not."""
+    return comment[1:2].isalpha()
 
 
 def is_time(name: str) -> bool:
@@ -143,10 +168,8 @@ def checked(header: Header | None, layouts: Sequence[Layout], source: str) -> He
         if "unit" in header.layout.optional and _UNIT_COLUMN.fullmatch(name):
             cause = f"the column {name[:30]!r} would be ignored: {UNIT_ADVICE}"
             raise InputError(cause, source, header.line)
-    decimals = [header.positions[name] for name in header.layout.decimals]
     for line, row in header.above:  # sorting a sheet can move its header down among the rows
-        numeric = all(k < len(row) and is_number(row[k]) for k in decimals)
-        if numeric and not header.is_comment(row):
+        if all(header.numbers(row)) and not header.is_comment(row):
             cause = f"this row of numbers stands above the header (line {header.line}): move it"
             raise InputError(cause + " below, or remove it", source, line)
     return header

@@ -3,18 +3,20 @@
 import csv
 import os
 import re
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import chain, compress
 from typing import Any, TypeVar
 
 import numpy as np
 
 from certsync._arrays import Array, BoolArray, IntArray, RealArray
-from certsync.errors import InputError
-from certsync.io.tables import delimited
-from certsync.io.tables.cells import Cell, Notation, Unreadable, as_cell, shown
+from certsync.errors import CertsyncWarning, InputError
+from certsync.io.tables import delimited, skipped
+from certsync.io.tables.cells import Cell, Notation, as_cell, shown
 from certsync.io.tables.header import (
     INDEX,
     TIME_COLUMNS,
@@ -30,6 +32,7 @@ from certsync.io.tables.header import (
 from certsync.io.text import decode, read_bytes
 
 MAX_ROWS = 10_000_000
+_MOST_PLACES = 5  # that a warning lists
 
 T = TypeVar("T")
 
@@ -52,6 +55,8 @@ class Table:
     word: str  # what `places` holds: "line" or "index"
     places: Array
     point_by_default: bool  # 1.234 is a decimal unless other numbers say otherwise
+    # Nothing else in the source could tell two rows apart: no other column, index or heading
+    is_whole: bool
 
     def __len__(self) -> int:
         return len(self.places)
@@ -167,7 +172,8 @@ def read_table(source: Any, layouts: Sequence[Layout], sheet: str | None = None)
         from certsync.io.tables.workbook import read_sheet
 
         header, rows = read_sheet(data, name, layouts, sheet)
-        return _gather(header.blocks(rows), header, name, point_by_default=False)
+        table = _gather(header.blocks(rows), header, name, point_by_default=False)
+        return replace(table, is_whole=False)  # cells without a title, and formats, are not read
     if sheet is not None:
         raise InputError(f"cannot read the sheet {sheet!r}: this is not a workbook", name)
     return _text_table(decode(data, name), name, layouts)
@@ -188,7 +194,11 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     places = frame.index.to_numpy()
     if places.dtype.kind not in "iu":
         places = np.array([str(label) for label in places], dtype=object)
-    return _without_blanks(Table(source, header, columns, word, places, True))
+    plain_index = places.dtype.kind in "iu" and frame.index.is_unique and not frame.index.name
+    whole = plain_index and len(header.positions) == len(frame.columns)
+    table = Table(source, header, columns, word, places, True, whole)
+    table = _without_blanks(table, lambda row: skipped.holds_text(frame.iloc[row]))
+    return _without(table, skipped.repeated_headers(header, table.columns))
 
 
 def _with_index_times(frame: Any) -> tuple[Any, str]:
@@ -197,7 +207,8 @@ def _with_index_times(frame: Any) -> tuple[Any, str]:
     levels = {}
     for k, title in enumerate(index.names):
         name = column_name(as_cell(title))
-        if not is_time(name) and index.get_level_values(k).dtype.kind in "mM":
+        dtype = index.get_level_values(k).dtype
+        if not is_time(name) and (dtype.kind in "mM" or dtype.name.startswith("period")):
             name = TIME_COLUMNS[0]
         if is_time(name) and name not in taken:
             levels[name] = k
@@ -215,6 +226,8 @@ def _cells(values: Any, times: bool) -> list[Cell]:
         texts = [cell if isinstance(cell, int | float) else str(cell) for cell in distinct.tolist()]
         return np.array([*texts, ""], dtype=object)[code].tolist()
     cells = values.astype(object).where(values.notna().to_numpy(), "").tolist()
+    if times:  # as numbers, long ones would lose the digits that tell them apart
+        cells = [str(cell) if type(cell) in (int, Decimal) else cell for cell in cells]
     plain = values.dtype.kind in "iuf" or set(map(type, cells)) <= {str}
     return cells if plain else list(map(as_cell, cells))
 
@@ -237,34 +250,49 @@ def _gather(blocks: Iterable[Block], header: Header, source: str, point_by_defau
     columns: dict[str, list[Cell]] = {name: [] for name in header.positions}
     places = [np.zeros(0, dtype=np.int64)]
     shared: dict[Cell, Cell] = {}  # a series repeats its labels: hold each once
+    lead, with_text = header.positions[header.layout.required[0]], set()
     for lines, cells in blocks:
         for k in header.watched:
             _check_units(cells[k], header, k, source, lines)
+        if "" in cells[lead]:
+            rows = zip(lines, zip(*cells, strict=True), strict=True)
+            with_text |= {n for n, row in rows if row[lead] == "" and skipped.holds_text(row)}
         for name, k in header.positions.items():
             label = name not in header.layout.decimals
             columns[name] += map(shared.setdefault, cells[k], cells[k]) if label else cells[k]
         places.append(np.fromiter(lines, np.int64, len(lines)))
-    table = Table(source, header, columns, "line", np.concatenate(places), point_by_default)
-    return _without_blanks(table)
+    table = Table(source, header, columns, "line", np.concatenate(places), point_by_default, False)
+    table = _without(table, skipped.repeated_headers(header, columns))
+    commented = skipped.commented_rows(header, table.columns)
+    _warn_of(table, commented, "a row that begins with # is a comment, though it holds numbers")
+    rest = _without(table, commented)
+    table = _without_blanks(rest, lambda row: rest.places[row] in with_text)
+    unbroken = bool((np.diff(table.places) == 1).all())
+    return replace(table, is_whole=unbroken and len(header.positions) == header.width)
 
 
-def _without_blanks(table: Table) -> Table:
-    """Drop the rows that are empty in every column read, and repeats of the header."""
-    names = [name for name in table.columns if name != INDEX and not is_time(name)]
-    lead = table.columns[table.layout.required[0]]
-    suspects = {
-        cell
-        for cell in set(lead)
-        if isinstance(cell, str) and not cell[-1:].isdigit()
-        if column_name(cell) in ("", names[0])
-    }
+def _without_blanks(table: Table, has_text: Callable[[int], bool]) -> Table:
+    """Drop the rows that are empty in every column read. `has_text` looks at all of a row."""
+    blank = skipped.blank_rows(table.header, table.columns)
+    names = ", ".join(table.layout.required)
+    _warn_of(table, list(filter(has_text, blank)), f"there is text, but not in the columns {names}")
+    return _without(table, blank)
+
+
+def _without(table: Table, rows: list[int]) -> Table:
     keep = np.ones(len(table), dtype=bool)
-    for row in (row for row, cell in enumerate(lead) if cell in suspects) if suspects else ():
-        cells = [table.columns[name][row] for name in names]
-        if not any(isinstance(cell, Unreadable) for cell in cells):
-            titles = list(map(column_name, cells))
-            keep[row] = any(titles) and titles != names
+    keep[rows] = False
     return table.select(keep)
+
+
+def _warn_of(table: Table, rows: list[int], reason: str) -> None:
+    if rows:
+        places = [str(place) for place in table.places[rows[:_MOST_PLACES]]]
+        if len(rows) > _MOST_PLACES:
+            places.append("...")
+        count = "1 row" if len(rows) == 1 else f"{len(rows)} rows"
+        message = f"{table.source}: skipped {count} ({table.word} {', '.join(places)}): {reason}"
+        warnings.warn(message, CertsyncWarning, stacklevel=2)
 
 
 def _check_units(

@@ -1,5 +1,7 @@
 """The time columns of a table, and the rows that belong to each time."""
 
+import re
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,13 +10,16 @@ from math import isfinite
 import numpy as np
 
 from certsync._arrays import IntArray
-from certsync.errors import InputError
-from certsync.io.tables.cells import Cell, Moment, shown, word
+from certsync.errors import CertsyncWarning, InputError
+from certsync.io.tables.cells import Cell, Moment, is_number, shown, word
 from certsync.io.tables.header import DATE, TIME_COLUMNS
 from certsync.io.tables.instants import ranks, scale
 from certsync.io.tables.reading import Table
 
 Time = str | int | float | None
+
+_ALSO_NAMES = frozenset(("none", "null", "na"))  # which otherwise mark a missing value
+_ZERO_FRACTION = re.compile(r"[.,]0+$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,7 @@ def _time_column(table: Table, subject: Sequence[str]) -> _Column | None:
     if len(found) > 1 and DATE in found:
         date = found.pop(DATE)
         found = {name: _dated(column, date) for name, column in found.items()}
-    columns = [_in_order(table, column) for column in found.values()]
+    columns = [_in_order(table, column, subject) for column in found.values()]
     if not columns:
         return None
     chosen = max(columns, key=lambda c: (len(c.texts), scale(c.texts[0]) not in ("", "number")))
@@ -82,27 +87,27 @@ def repeats(table: Table, subject: Sequence[str]) -> bool:
 
 
 def _read(table: Table, name: str) -> _Column:
-    texts: list[str] = []
-
-    def add(cell: Cell) -> int:
-        if isinstance(cell, Moment):
-            texts.append(cell.text)
-        elif not word(cell, name):
-            texts.append("")
-        elif isinstance(cell, float) and cell.is_integer():
-            texts.append(str(int(cell)))
-        else:
-            texts.append(" ".join(str(cell).split()))
-        return len(texts) - 1
-
-    cells = table.columns[name]
-    known = {}
+    cells, texts, known = table.columns[name], [], {}
     for cell in dict.fromkeys(cells):
         try:
-            known[cell] = add(cell)
+            texts.append(_text(cell, name))
         except ValueError as error:
             raise table.error(cells.index(cell), str(error)) from None
+        known[cell] = len(known)
+    marks = {k: str(c).strip() for c, k in known.items() if str(c).strip().lower() in _ALSO_NAMES}
+    if marks and any(text and not scale(text) for text in texts):  # "none" beside "line 7"
+        texts = [marks.get(k, text) for k, text in enumerate(texts)]
     return _Column(name, texts, np.fromiter(map(known.__getitem__, cells), np.int64, len(cells)))
+
+
+def _text(cell: Cell, name: str) -> str:
+    if isinstance(cell, Moment):
+        return cell.text
+    if not word(cell, name):
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return " ".join(str(cell).split())
 
 
 def _dated(column: _Column, date: _Column) -> _Column:
@@ -120,11 +125,19 @@ def _dated(column: _Column, date: _Column) -> _Column:
     return _Column(f"{DATE} and {column.name}", texts, code)
 
 
-def _in_order(table: Table, column: _Column) -> _Column:
+def _in_order(table: Table, column: _Column, subject: Sequence[str]) -> _Column:
     first_row = np.unique(column.code, return_index=True)[1]
     given = [k for k in np.argsort(first_row).tolist() if column.texts[k]]
     rank = np.full(len(column.texts), -1)
     rank[given] = ranks([column.texts[k] for k in given], table.point_by_default)
+    if rivals := _rival_numbers(table, column, rank, subject):
+        message = (
+            f"{table.source}: {column.name[:30]} {rivals} are one number, but repeat each other's "
+            "rows, so the times are read as names. If they are one time, spell them alike"
+        )
+        warnings.warn(message, CertsyncWarning, stacklevel=2)
+        names = {text: n for n, text in enumerate(dict.fromkeys(column.texts[k] for k in given))}
+        rank[given] = [names[column.texts[k]] for k in given]
     if rank.max() > 0:
         table.require(
             rank[column.code] >= 0,
@@ -136,6 +149,22 @@ def _in_order(table: Table, column: _Column) -> _Column:
     spelled = {rank[k]: column.texts[k] for k in reversed(given)}
     texts = [spelled[n] for n in range(len(spelled))] or [""]
     return _Column(column.name, texts, np.maximum(rank, 0)[column.code])
+
+
+def _rival_numbers(
+    table: Table, column: _Column, rank: IntArray, subject: Sequence[str]
+) -> str | None:
+    """Two spellings of a number, such as 1.1 and 1.10, whose rows are about the same thing."""
+    texts, ranked = column.texts, rank.tolist()
+    spelling = [_ZERO_FRACTION.sub("", text) if is_number(text) else "" for text in texts]
+    if len(set(zip(ranked, spelling, strict=True))) == len(set(ranked)):
+        return None
+    first: dict[tuple[Cell, ...], int] = {}
+    for code, *cells in zip(column.code.tolist(), *map(table.column, subject), strict=True):
+        other = first.setdefault((ranked[code], *cells), code)
+        if spelling[other] != spelling[code]:
+            return f"{shown(texts[other])} and {shown(texts[code])}"
+    return None
 
 
 def _alike(one: _Column, other: _Column) -> bool:

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ _FORMULA = Unreadable(
     "is a formula with no saved result: open the workbook in a spreadsheet program, "
     "recalculate it and save it"
 )
+_ROW = re.compile(rb'<(?:\w+:)?row\b[^>]{0,400}? r="(\d{1,9})"')
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
 
 
@@ -90,6 +92,9 @@ def _read(
     sheet, header = _choose(book.worksheets, source, layouts, name)
     first, width = (header.line or 0) + 1, header.width
     markup = _markup(archive, sheet)
+    numbers = map(int, _ROW.findall(markup))
+    if any(below <= above for above, below in pairwise(numbers)):  # openpyxl would skip them
+        raise ValueError("its rows are out of order, or numbered twice")
     rows = {line: list(map(_cell, row)) for line, row in _rows(sheet, first, width, source)}
 
     if re.search(rb"<(\w+:)?f[ >/]", markup):

@@ -1,7 +1,10 @@
 """Tables with times: never averaged, in order, and each as good as a table of its own."""
 
 import datetime as dt
+import json
 import warnings
+from decimal import Decimal
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -57,7 +60,8 @@ def test_a_table_of_one_time_or_of_none_is_one_snapshot(network):
     ("times", "expected"),
     [
         ("10|9|9.0|-1", [[3], [1, 2], [0]]),
-        ("0,5|0,25|0,50", [[1], [0, 2]]),
+        ("0,5|0,25|0,5", [[1], [0, 2]]),
+        ("1772352000.000000002|1772352000.000000001", [[1], [0]]),
         ("1772352000000000001|1772352000000000000", [[1], [0]]),
         ("10:00|8:00|08:00:00|1:00 PM|12:30 a.m.|24:00", [[4], [1, 2], [0], [3], [5]]),
         ("08:00:00.04|08:00:00,02|08:00:00.020", [[1, 2], [0]]),
@@ -72,6 +76,19 @@ def test_a_table_of_one_time_or_of_none_is_one_snapshot(network):
         ("01/02/2024|2024-01-02", [[0], [1]]),
         ("01/02/2024 09:00|01/02/2024 08:00", [[1], [0]]),  # whichever day that is
         ("2026-03-01 09:00|2026-03-01 08:00Z|2026-03-01 08:00", [[0], [1], [2]]),
+        ("08:00:00.000000002|08:00:00.000000001", [[1], [0]]),
+        ("20260301T080000.0000002|20260301T080000.0000001", [[0], [1]]),
+        ("11:45-12:00|23:45-00:00|11:45-12:00", [[0, 2], [1]]),
+        ("23:45-00:00|11:45-12:00|12:00-12:15", [[1], [2], [0]]),  # no zone is -12:15
+        ("2026-03-01 11:00-12:00|2026-03-01 23:00-00:00", [[0], [1]]),
+        ("2026-03-01T11-12|2026-03-01T23-00|20260301T1100-1200", [[0], [1], [2]]),
+        ("2026-03-01 09:00-05:00|2026-03-01 08:00-05:00", [[1], [0]]),  # zones or intervals
+        ("2026-03-01 03:00-05:00|2026-03-01 08:00Z", [[0, 1]]),  # the Z shows a zone
+        ("2026-11-01 01:15:00-05:00|2026-11-01 01:30:00-04:00|20261101T053000Z", [[1, 2], [0]]),
+        ("08:00-2|09:00-1|08:00:00-2|09:00:00-1|08:00+1|09:00+2", [[k] for k in range(6)]),
+        ("2026-10-25 25:00|2026-10-26 01:00", [[0], [1]]),
+        ("20260301A01|20260301B01|2026-W10|2026-03-02", [[0], [1], [2], [3]]),
+        ("none|line 7|NA|none", [[0, 3], [1], [2]]),
         ("peak|night|peak|1_10|11_0", [[0, 2], [1], [3], [4]]),
     ],
 )
@@ -104,11 +121,48 @@ def test_times_in_workbooks_and_data_frames(tmp_path, network, times, first):
     [
         pd.date_range("2026-10-25 02:30", periods=2, freq="-45min", tz="+01:00"),
         pd.to_timedelta(["26h", "3h"]),
+        pd.PeriodIndex(["2026-03-02", "2026-03-01"], freq="D"),
     ],
 )
 def test_a_nameless_index_of_times_is_not_averaged_away(network, index):
     table = frame(note=["", ""]).set_index(index)
     assert [rows for _, rows in grouped(table, network)] == [[1], [0]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [("intervals.csv", ["11:45-12:00", "23:45-00:00"]), ("hash_label.csv", ["base", "#peak"])],
+)
+def test_labels_that_look_like_an_instant_or_a_comment(run, name, times):
+    status, out, err = run("estimate", FIELD / "square.m", FIELD / name, "--json")
+    snapshots = json.loads(out)["snapshots"]
+    assert (status, err, [snapshot["time"] for snapshot in snapshots]) == (0, "", times)
+    assert [s["objective"] for s in snapshots] == pytest.approx([34.98, 29.72], abs=0.005)
+
+
+@pytest.mark.parametrize("minutes", [5, 15, 30, 60, 120])
+@pytest.mark.parametrize("form", ["%H:%M", "%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M", "%Y-%m-%dT%H:%M"])
+def test_no_two_intervals_of_a_day_are_one(network, minutes, form):
+    edges = pd.date_range("2026-03-01", "2026-03-02", freq=f"{minutes}min")
+    times = [f"{start:{form}}-{end:%H:%M}" for start, end in pairwise(edges)]
+    for part in times, times[: len(times) // 2] + times[-1:]:
+        assert [time for time, _ in grouped(frame(time=part), network)] == part
+
+
+@pytest.mark.filterwarnings("ignore:.*no meter is read twice")
+@pytest.mark.parametrize("times", [["1.1", "1.2", "1.10"], ["1E1", "10"], ["010", "0010"]])
+def test_spellings_of_a_number_are_one_time_unless_they_read_the_same_meter(network, times):
+    table = frame(time=times)
+    with pytest.warns(cs.CertsyncWarning, match=f"'{times[0]}' and '{times[-1]}' are one number"):
+        assert [str(time) for time, _ in grouped(table, network)] == times
+    assert grouped(table.assign(bus=range(1, len(times) + 1)), network)[0][1] == [0, len(times) - 1]
+
+
+@pytest.mark.parametrize("convert", [int, Decimal])
+def test_long_numbers_in_a_data_frame_keep_their_digits(network, convert):
+    times = pd.Series([convert(10**20 + 1), convert(10**20)], dtype=object)
+    assert grouped(frame(time=times), network) == [(10**20, [1]), (10**20 + 1, [0])]
 
 
 def test_a_date_and_a_clock_in_two_columns_make_one_time(network):
@@ -145,7 +199,6 @@ def scans(**labels):
     ("labels", "advice"),
     [
         ({"time": ["01:30", "02:30", "02:30"]}, "index 32, nearly .* clocks were set back"),
-        ({"time": ["1.1", "1.10"]}, "its own value"),
         ({"time": ["", "1"]}, "its own value"),
         ({"Zeit": ["8:00", "8:15"]}, "named 'time'. Not read: 'zeit'"),
         ({"date": ["2026-03-01"] * 2, "hour": [8, 9]}, "Not read: 'hour'"),

@@ -10,12 +10,13 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from certsync.errors import InputError
+from certsync.errors import CertsyncWarning, InputError
 from certsync.io import limits
 from certsync.io.tables import delimited, workbook
 from certsync.io.tables import reading as tables
 from certsync.io.tables.cells import Notation, whole_number, word
 from certsync.io.tables.header import Layout
+from certsync.io.tables.writing import write_table
 
 LAYOUT = Layout(("kind", "value", "sigma"), ("bus", "unit"), ("value", "sigma"))
 CLEAN = "kind,bus,value,sigma\nvm,1,1.006,0.004\np,20,-1250.5,1\n"
@@ -78,11 +79,12 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "trailing separators": CLEAN.replace("\n", ",,\n").replace("sigma,,", "sigma"),
     "title": 'Meters; "north, kind of\n\n' + CLEAN,
-    "comments": "# " + CLEAN.replace("\np", "\n# checked, twice, by, us, all\n#q,1,2,3\np"),
+    "comments": "# " + CLEAN.replace("\np", "\n# checked, twice, by, us, all\np"),
     "repeated header": CLEAN.replace("\np", "\nkind,bus,value,sigma\np"),
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", SAVED)
 def test_text_as_people_save_it(tmp_path, name):
     assert read(saved(tmp_path, SAVED[name])) == EXPECTED
@@ -110,6 +112,9 @@ def test_text_as_people_save_it(tmp_path, name):
         ('kind,bus,value,sigma,n\np,1,2,1,"a\nb"\np,1,x,1', 4, "'x' is not a number"),
         ('kind,bus,value,sigma,n\np,1,2,1,"a\np,2,2,1,b', 2, "quotation mark"),
         ('kind,bus,value,sigma,n\np,1,2,1,"\np,2,2,1,"\n', 2, "quotation mark"),
+        ('id,kind,bus,value,sigma\nA,p,1,2,1\n",p,2,2,1\n",p,3,2,1\n', 3, "quotation mark"),
+        ('kind,bus,id,value,sigma\np,2,",2,1\np,3,",2,1\n', 2, "quotation mark"),
+        ("time,kind,bus,value,sigma\n#peak,p,1,50,1,1", 2, "decimal commas"),
         (CLEAN.replace("sigma", "weight"), 1, "no column 'sigma'; it has .*'weight'"),
         (CLEAN.replace("bus", "Value"), 1, "two columns 'value'"),
         (CLEAN.replace("sigma", "sigma,Sigma unit"), 1, "'sigma_unit' would be ignored"),
@@ -132,6 +137,43 @@ def test_refusals_name_file_line_and_cause(tmp_path, content, line, cause):
     assert (caught.value.source, caught.value.line) == (str(path), line)
 
 
+TIMED = [["time", *ROWS[0]], *(["base", *row] for row in ROWS[1:])]
+NOTED = [["note", *ROWS[0]], *(["", *row] for row in ROWS[1:])]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize(
+    ("rows", "extra", "reason"),
+    [
+        (ROWS, ["#q", 1, 2, 3], "begins with #"),
+        (ROWS, ["# q", 1, "", 0], "begins with #"),
+        (TIMED, ["#base", "q", 1, 2, 3], "begins with #"),
+        (TIMED, ["# peak", "q", 1, 2, 3], "begins with #"),
+        (TIMED, ["base;q;1;2;3", "", "", "", ""], "text, but not in the columns"),
+        (NOTED, ["x q 1 2 3", "", "", "", ""], "text, but not in the columns"),
+    ],
+)
+def test_a_row_that_may_hold_data_is_not_skipped_in_silence(tmp_path, suffix, rows, extra, reason):
+    titles, first, second = rows
+    columns = zip(titles, first, extra, second, strict=True)
+    write_table(path := tmp_path / f"t{suffix}", {title: cells for title, *cells in columns})
+    with pytest.warns(CertsyncWarning, match=rf"skipped 1 row \(line 3\): .*{reason}") as caught:
+        assert read(path) == EXPECTED
+    assert len(caught) == 1
+
+
+def test_nor_is_a_stray_row_of_a_data_frame():
+    frame = pd.DataFrame([*NOTED[1:], ["q;1;2;3"], [7]], columns=NOTED[0])
+    with pytest.warns(CertsyncWarning, match=r"skipped 1 row \(index 2\)"):
+        assert read(frame) == EXPECTED
+
+
+@pytest.mark.parametrize("number", [b"1", b"2"])
+def test_a_workbook_whose_rows_are_out_of_order_is_refused(tmp_path, number):
+    with pytest.raises(InputError, match="out of order"):
+        read(book(tmp_path, replace={b'<row r="3"': b'<row r="%s"' % number}))
+
+
 def test_other_numbers_settle_an_ambiguous_one(tmp_path):
     header = "kind;bus;value;sigma\n"
     assert read(saved(tmp_path, header + "p;1;1.234;0.5"))[0][2] == 1.234
@@ -151,6 +193,7 @@ def test_the_fast_path_agrees_with_the_careful_one():
     assert taken > 300
 
 
+@pytest.mark.filterwarnings("ignore:.*begins with #")
 @pytest.mark.parametrize("chunk", [8, 40, 1000])
 def test_lines_split_in_bulk_agree_with_the_csv_module(tmp_path, monkeypatch, chunk):
     rng = np.random.default_rng(chunk)
