@@ -40,12 +40,10 @@ class Factor:
 
         Half a solve turns white noise into draws from N(0, (LL*)^-1). Not for blocks.
         """
-        analysis, x = (
-            self.analysis,
-            np.ascontiguousarray(rhs[self.analysis.order], self.lower.dtype),
-        )
+        analysis = self.analysis
+        x = np.ascontiguousarray(rhs.take(analysis.order, axis=0), self.lower.dtype)
         _substitute_many(analysis.start, analysis.row, self.lower, x, half)
-        return x[analysis.rank]
+        return x.take(analysis.rank, axis=0)
 
 
 def cholesky(analysis: Analysis, values: Array, shift: RealArray | float = 0.0) -> Factor | None:

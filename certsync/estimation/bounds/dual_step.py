@@ -23,6 +23,8 @@ def dual_step(
 
     `weight` is that of each voltage meter, and infinite where the magnitude is held.
     """
+    if form.analysis.n > len(v):  # the xi of a hub is 0 at v, so it has no ratio to it
+        return None
     try:
         factor = definite_factor(form, affordable / len(v) * 1e3)[1]
     except FloatingPointError:

@@ -49,6 +49,7 @@ class _Graph:
     signs: RealArray
     entries: IntArray  # those of the power rows that join two nodes...
     link_of_entry: IntArray  # ...and the link that each lies on
+    of_currents: IntArray  # the links that the entries of currents lie on
 
     @cached_property
     def in_k(self) -> BoolArray:
@@ -57,6 +58,13 @@ class _Graph:
         in_k = np.ones(links.stop, dtype=bool)
         in_k[currents] = in_k[links] = False
         return in_k
+
+    def metered_links(self, indexing: Indexing) -> BoolArray:
+        """The links that a meter reads across. The others are left over from inactive meters."""
+        metered = np.zeros(self.rows.count, dtype=bool)
+        read = indexing.read_sites[indexing.powers.rows.row[self.entries]]
+        metered[self.link_of_entry[read]] = metered[self.of_currents] = True
+        return metered
 
 
 def _graph(indexing: Indexing) -> _Graph:
@@ -72,33 +80,31 @@ def _graph(indexing: Indexing) -> _Graph:
     rows, position = lay_out_terms(number, links.ravel(), links[1], n + currents.count)
     signs = group_sum(np.repeat([1.0, -1.0], links.shape[1]), position, len(position))
     of_powers = far < len(powers.row)
-    return _Graph(Shape(indexing, links), rows, signs, far[of_powers], link[of_powers])
+    return _Graph(
+        Shape(indexing, links), rows, signs, far[of_powers], link[of_powers], link[~of_powers]
+    )
 
 
 class FloorTest:
     def __init__(self, expansion: Expansion, region: Region) -> None:
         indexing = expansion.problem.indexing
         self.expansion, self.region = expansion, region
-        self.graph = indexing.remember("floor graph", lambda: _graph(indexing))
+        self.graph = indexing.remember_for_pattern("floor graph", lambda: _graph(indexing))
         e, curvature = pair_weights(expansion, region.low, region.high)
         self.e, self.spare = indexing.powers.tame(e), expansion.spare(curvature)
         self.index, self.n = indexing.arguments.modulus_index, len(curvature)
+        self._last: tuple[RealArray, Slack] | None = None
 
     @property
     def point(self) -> ComplexArray:
-        return self.graph.shape.with_ground(self.expansion.voltage)
+        return self.graph.shape.per_variable(self.expansion.voltage)
 
     def slack(self, multipliers: RealArray) -> Slack:
         """Inequality (6): the Hermitian matrix, on the premise that the real one is definite."""
-        expansion, box = self.expansion, (self.region.low, self.region.high)
-        price, c_angle, link = self._split(multipliers)
-        c = xi_multipliers(expansion, box[0], price)
-        slack = quadratic_slack(expansion, self.graph.shape, box, self.e, c, c_angle, link)
-        spent = group_sum(
-            expansion.lift(multipliers[: len(self._payer)]), self._payer, len(self.spare)
-        )
+        prices, link = multipliers[: len(self._payer)], self._split(multipliers)[2]
+        spent = group_sum(self.expansion.lift(prices), self._payer, len(self.spare))
         left = np.where(self._in_play(multipliers), below(self.spare - spent), 1.0)
-        return replace(slack, premise=self._real_form(link, left))
+        return replace(self._hermitian_slack(multipliers), premise=self._real_form(link, left))
 
     def first_multipliers(self) -> RealArray:
         """A share of each modulus's own meter and of its group's; links by admittance."""
@@ -132,6 +138,8 @@ class FloorTest:
         i, j = first[:between], second[:between]
         link = _LINK_PRICES * common[j] * admittance * (group[i] == group[j])
         link = np.where(stiffness > 0, np.minimum(link, _LINK_SHARE * stiffness), link / admittance)
+        if not problem.indexing.read_sites.all():
+            link = np.where(graph.metered_links(problem.indexing)[:between], link, 0)
         return np.concatenate([prices, link, to_current])
 
     def may_pass(self, multipliers: RealArray, shift: float) -> bool:
@@ -151,13 +159,13 @@ class FloorTest:
         real_factor = factor_despite_rounding(real, 0.0)
 
         c = xi_multipliers(expansion, self.region.low, price)
-        box = self.region.low, self.region.high
-        whole = quadratic_slack(expansion, graph.shape, box, self.e, c, c_angle, link).form
+        whole = self._hermitian_slack(multipliers).form
         in_k = whole.weights * graph.in_k
         squares = HermitianForm(whole.rows, whole.data, in_k, 0 * whole.diagonal)
         rest = replace(whole, weights=whole.weights - in_k)
         pins = np.zeros(squares.analysis.n)
-        pins[squares.analysis.largest_per_component(squares.rounding)] = np.inf
+        stiffness = np.where(self.point != 0, squares.rounding, 0)  # a hub's xi does not turn
+        pins[squares.analysis.largest_per_component(stiffness)] = np.inf
         factor = factor_despite_rounding(squares, pins)
         if factor is None or real_factor is None:
             return None
@@ -178,6 +186,16 @@ class FloorTest:
         ends = np.append(np.where(first < n, first, second), second)
         return Step(improved, max(x.growth, rho.growth), group_sum(np.tile(obstacles, 2), ends, n))
 
+    def _hermitian_slack(self, multipliers: RealArray) -> Slack:
+        """The last one is kept, since multipliers that fail are improved next."""
+        if self._last is None or not np.array_equal(self._last[0], multipliers):
+            expansion, box = self.expansion, (self.region.low, self.region.high)
+            price, c_angle, link = self._split(multipliers)
+            c = xi_multipliers(expansion, box[0], price)
+            slack = quadratic_slack(expansion, self.graph.shape, box, self.e, c, c_angle, link)
+            self._last = multipliers.copy(), slack
+        return self._last[1]
+
     @cached_property
     def _payer(self) -> IntArray:
         """The modulus that pays for each xi and zeta."""
@@ -189,9 +207,10 @@ class FloorTest:
 
     def _in_play(self, multipliers: RealArray) -> BoolArray:
         """The moduli that can change and that have any term in the real matrix."""
-        where = np.append(self._payer, self.graph.shape.links.ravel())
-        terms = np.append(multipliers, multipliers[len(self._payer) :])
-        used = (np.bincount(where, terms, len(self.spare)) > 0) | (self.spare != 0)
+        used, paying = self.spare != 0, multipliers > 0
+        if not used.all():
+            used[self._payer[paying[: len(self._payer)]]] = True
+            used[self.graph.shape.links.compress(paying[len(self._payer) :], axis=1)] = True
         return used & ~self.expansion.held_moduli
 
     def _real_form(
@@ -212,8 +231,10 @@ class FloorTest:
         (of_sites, shared, _, of_angles, _), powers = shape.parts, expansion.powers
         node = expansion.problem.indexing.powers.rows.own_column
         push = np.bincount(node, powers.load * self.e**2 * of_rows[of_sites], self.n) * 1.0
-        push[shape.several] = of_rows[shared]
+        push[shape.shared_nodes], t = of_rows[shared], self._xi_weight(c)
+        of_xi = push / t / t
+        of_xi[shape.hubs] = push[shape.hubs]
         whole = angles.weight + angles.charge
         of_zeta = angles.weight * whole / (whole + c_angle) ** 2 * of_rows[of_angles]
-        squares = np.append(push / self._xi_weight(c) / self._xi_weight(c), of_zeta)
+        squares = np.append(of_xi, of_zeta)
         return squares * ~expansion.held_moduli[self._payer] + 1e-150

@@ -1,6 +1,8 @@
 """The Hermitian form S + Q - L that the local test and the floor test put under the objective.
 
-Its variables are the node voltages and, if an angle is metered, a *ground* that is always 1.
+Its variables are the node voltages, a *ground* that is always 1 if an angle is metered, and the xi
+of each hub. Every other xi is minimised over, which couples all the neighbours of its node. At a
+hub the factorization does that instead, and can wait until the neighbours have been eliminated.
 """
 
 from dataclasses import dataclass
@@ -12,9 +14,9 @@ from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, large
 from certsync._caching import cached_property
 from certsync.certificate import Slack
 from certsync.estimation.bounds.expansion import Expansion
-from certsync.estimation.problem.indexing import Indexing, multi_site_nodes
+from certsync.estimation.problem.indexing import Indexing, hub_nodes, multi_site_nodes
 from certsync.linalg._jit import kernel
-from certsync.linalg.ball import Numbers, below, concatenate, group_sum, magnitude
+from certsync.linalg.ball import Numbers, below, concatenate, group_sum, magnitude, round_up
 from certsync.linalg.rounding import form_of
 from certsync.linalg.rows import Rows, lay_out_terms
 
@@ -24,6 +26,8 @@ NO_LINKS = np.empty((2, 0), dtype=np.intp)
 @dataclass(frozen=True, eq=False)
 class Shape:
     """The rows of the form: power sites, multi-site nodes, currents, angle meters, then links.
+
+    It depends on the pattern of `indexing` alone. A hub's row is just its xi.
 
     A *link* is a pair of moduli whose ratios are compared: two nodes, or a current and its node.
     """
@@ -40,10 +44,24 @@ class Shape:
         return multi_site_nodes(self.indexing.powers.rows.own_column, self.indexing.held)
 
     @cached_property
+    def shared_nodes(self) -> IntArray:
+        return np.flatnonzero(self.several)
+
+    @cached_property
+    def hubs(self) -> IntArray:
+        return np.flatnonzero(hub_nodes(self.indexing.powers.rows.own_column, self.indexing.held))
+
+    @cached_property
+    def hub_sites(self) -> IntArray:
+        return np.flatnonzero(np.isin(self.indexing.powers.rows.own_column, self.hubs))
+
+    @cached_property
     def shared_entries(self) -> IntArray:
-        """The entries of the power rows that lie at multi-site nodes."""
+        """The entries of the power rows that lie at multi-site nodes other than hubs."""
         rows = self.indexing.powers.rows
-        return np.flatnonzero(self.several[rows.own_column[rows.row]])
+        shares = self.several[rows.own_column]
+        shares[self.hub_sites] = False
+        return np.flatnonzero(shares[rows.row])
 
     @cached_property
     def shared_rows(self) -> IntArray:
@@ -53,7 +71,7 @@ class Shape:
     def parts(self) -> list[slice]:
         """Where each of the five sorts of row lies."""
         indexing = self.indexing
-        counts = [indexing.powers.rows.count, int(self.several.sum()), len(indexing.current_sites)]
+        counts = [indexing.powers.rows.count, len(self.shared_nodes), len(indexing.current_sites)]
         counts += [len(indexing.arguments.node), self.links.shape[1]]
         return [slice(*pair) for pair in pairwise(accumulate(counts, initial=0))]
 
@@ -82,8 +100,11 @@ class Shape:
         angles, (link, _, link_node, _) = indexing.arguments.phasors.rows, self.link_terms
         if not (self.several.any() or indexing.has_phasors or len(link)):
             return powers, None
-        nodes, ground = np.flatnonzero(self.several), np.full(angles.count, n)
+        nodes, ground = self.shared_nodes.copy(), np.full(angles.count, n)
         shared = np.searchsorted(nodes, powers.own_column[powers.row[self.shared_entries]])
+        variables, hub_rows = n + int(self.grounded), np.searchsorted(nodes, self.hubs)
+        xi = variables + np.arange(len(self.hubs))
+        nodes[hub_rows] = xi
         parts = [
             (powers.row, powers.column, powers.own_column),
             (shared, powers.column[self.shared_entries], nodes),
@@ -98,11 +119,29 @@ class Shape:
         first = np.cumsum([0] + [len(own) for _, _, own in parts])
         row = np.concatenate([part[0] + offset for part, offset in zip(parts, first, strict=False)])
         column, own = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
-        analysis = None if self.grounded else indexing.analysis
-        return lay_out_terms(row, column, own, n + self.grounded, analysis)
+        xi_of_site = xi[np.searchsorted(self.hubs, powers.own_column[self.hub_sites])]
+        row = np.concatenate([row, self.hub_sites, powers.count + hub_rows])
+        column, variables = np.concatenate([column, xi_of_site, xi]), variables + len(xi)
+        analysis = indexing.analysis if variables == n else None
+        return lay_out_terms(row, column, own, variables, analysis)
 
-    def with_ground(self, values: Numbers, ground: float = 1.0) -> Numbers:
-        return concatenate(values, np.array([ground])) if self.grounded else values
+    @cached_property
+    def coupled_entries(self) -> IntArray:
+        """The entry that each term of S off its diagonal adds to: of powers, then of angles."""
+        indexing, position = self.indexing, self.layout[1]
+        assert position is not None
+        of_powers = len(indexing.powers.admittance)
+        first_angle = of_powers + len(self.shared_entries) + len(indexing.currents.phasors.data)
+        of_angles = position[first_angle : first_angle + len(indexing.arguments.phasors.data)]
+        return np.append(position[:of_powers], of_angles)
+
+    def per_variable(
+        self, of_nodes: Numbers, ground: float = 1.0, xi: RealArray | float = 0.0
+    ) -> Numbers:
+        """One value per variable. The defaults are those at the expansion point."""
+        if self.grounded:
+            of_nodes = concatenate(of_nodes, np.array([ground]))
+        return concatenate(of_nodes, np.full(len(self.hubs), xi)) if len(self.hubs) else of_nodes
 
 
 def quadratic_slack(
@@ -118,23 +157,40 @@ def quadratic_slack(
     indexing, powers, angles = expansion.problem.indexing, expansion.powers, expansion.arguments
     rows, position = shape.layout
     weights, shared_weights, shared = _release_magnitudes(expansion, shape, e, c)
-    data, coupling = powers.data, powers.coupling
+    data, coupling, largest_xi = powers.data, powers.coupling, np.empty(0)
     if position is not None:
-        held = expansion.held_moduli[indexing.arguments.modulus_index]
-        parts = weights, shared_weights, expansion.current_diagonal, angles.released(c_angle, held)
-        weights = np.concatenate([*parts, -link_weight])
-        before = concatenate(data, shared, indexing.currents.phasors.data)
-        terms = before, angles.ratio, -np.ones(len(held)), _link_data(expansion, shape)
+        all_weights = [weights, shared_weights, expansion.current_diagonal]
+        terms = [data, shared, indexing.currents.phasors.data]
+        if shape.grounded:
+            held = expansion.held_moduli[indexing.arguments.modulus_index]
+            all_weights.append(angles.released(c_angle, held))
+            terms += [angles.ratio, -np.ones(len(held))]
+            turned = angles.ratio * (angles.y * -1j)[indexing.arguments.phasors.rows.row]
+            coupling = concatenate(coupling, turned)
+        terms.append(_link_data(expansion, shape))
+        if len(shape.hubs):
+            terms += [powers.g[shape.hub_sites], np.ones(len(shape.hubs))]
+            largest_xi = _largest_xi(expansion, box, e)[shape.hubs]
+        weights = np.concatenate([*all_weights, -link_weight])
         data = group_sum(concatenate(*terms), position, len(rows.row))
-        turned = angles.ratio * (angles.y * -1j)[indexing.arguments.phasors.rows.row]
-        first_angle = len(indexing.powers.admittance) + len(shape.shared_entries)
-        first_angle += len(indexing.currents.phasors.data)
-        of_angles = position[first_angle : first_angle + len(indexing.arguments.phasors.data)]
-        where = np.append(position[: len(indexing.powers.admittance)], of_angles)
-        coupling = group_sum(concatenate(coupling, turned), where, len(rows.row))
-    form, exact = form_of(rows, data, weights, shape.with_ground(expansion.diagonal, 0), coupling)
-    low, high = map(shape.with_ground, box)
+        coupling = group_sum(coupling, shape.coupled_entries, len(rows.row))
+    form, exact = form_of(rows, data, weights, shape.per_variable(expansion.diagonal, 0), coupling)
+    low, high = shape.per_variable(box[0]), shape.per_variable(box[1], xi=largest_xi)
     return Slack(form, expansion.offset_within(*box), low, high, exact)
+
+
+def _largest_xi(expansion: Expansion, box: tuple[RealArray, RealArray], e: RealArray) -> RealArray:
+    """|xi| = |u - u0^2 / u| is below the larger of its terms. A xi in no square is taken as 0."""
+    with np.errstate(divide="ignore"):
+        bound = round_up(np.maximum(box[1], expansion.u0**2 / box[0]))
+    return np.where(_xi_matters(expansion, e), bound, 0)
+
+
+def _xi_matters(expansion: Expansion, e: RealArray) -> BoolArray:
+    """The nodes of free magnitude at which some e g is not 0."""
+    indexing = expansion.problem.indexing
+    node, held = indexing.powers.rows.own_column, indexing.held
+    return (np.bincount(node, expansion.powers.loaded * e, len(held)) > 0) & ~held
 
 
 def _link_data(expansion: Expansion, shape: Shape) -> Numbers:
@@ -142,7 +198,7 @@ def _link_data(expansion: Expansion, shape: Shape) -> Numbers:
     _, modulus, _, coefficient = shape.link_terms
     if not len(modulus):
         return coefficient
-    return (expansion.phases.conj() / expansion.moduli)[modulus] * coefficient
+    return (expansion.phases.conj() / expansion.moduli).take(modulus) * coefficient
 
 
 def pair_weights(
@@ -153,7 +209,7 @@ def pair_weights(
     floor, curvature = low, expansion.vm_curvature
     if not indexing.all_held:
         floor, curvature = raise_floor(expansion, low, high)
-    squares = (lift(floor) * floor)[indexing.powers.rows.own_column]
+    squares = (lift(floor) * floor).take(indexing.powers.rows.own_column)
     return np.maximum(below(squares * expansion.powers.pair_weight), 0), curvature
 
 
@@ -207,18 +263,21 @@ def _release_magnitudes(
     """Minimise over each xi_i: the weights of G's rows, and the weights -1/t and terms of R's.
 
     At a node with one site, R's row is a multiple of G's, and the two merge into weight e c / t.
+    A hub keeps its xi, whose own row has the weight c.
     """
     indexing, powers = expansion.problem.indexing, expansion.powers
     rows, n, shared = indexing.powers.rows, len(indexing.held), shape.shared_entries
     if indexing.all_held:
         return e, e[:0], powers.data[shared]
-    node = rows.own_column
-    # Only where some e g is not 0, at a free magnitude, does the minimum cost anything.
-    costly = (np.bincount(node, powers.loaded * e, n) > 0) > indexing.held
+    node, matters = rows.own_column, _xi_matters(expansion, e)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         inverse = 1 / (group_sum(powers.load * e, node, n) + c)
-        weights = np.where((costly > shape.several)[node], below((inverse * c)[node] * e), e)
-        if not len(shared):
+        merged = (matters & ~shape.several).take(node)
+        weights = np.where(merged, below((inverse * c).take(node) * e), e)
+        if not len(shape.shared_nodes):
             return weights, e[:0], powers.data[:0]
-        shared_weights = np.where(costly, below(-inverse), 0)[shape.several]
-    return weights, shared_weights, (powers.g.conj() * e)[shape.shared_rows] * powers.data[shared]
+        of_nodes = np.where(matters, below(-inverse), 0)
+    if len(hubs := shape.hubs):  # any weight holds for a xi that is taken as 0
+        of_nodes[hubs] = np.where(matters[hubs], c[hubs], largest(e) + 1)
+    terms = (powers.g.conj() * e).take(shape.shared_rows) * powers.data.take(shared)
+    return weights, of_nodes.take(shape.shared_nodes), terms

@@ -25,6 +25,7 @@ from certsync.linalg.analysis import Analysis, analyse
 from certsync.linalg.rows import Rows, lay_out
 
 _KEPT_PER_NETWORK = 4
+_HUB_SITES = 64  # a node with more power sites than this is a hub
 _Fact = TypeVar("_Fact")
 
 
@@ -213,6 +214,11 @@ def multi_site_nodes(node: IntArray, held: BoolArray) -> BoolArray:
     return (np.bincount(node, minlength=len(held)) > 1) & ~held
 
 
+def hub_nodes(node: IntArray, held: BoolArray) -> BoolArray:
+    """The multi-site nodes with so many sites that one row for them all would fill the matrix."""
+    return (np.bincount(node, minlength=len(held)) > _HUB_SITES) & ~held
+
+
 def _held(
     network: Network, kind: IntArray, site: IntArray, noisy: BoolArray, fixed: bool
 ) -> BoolArray:
@@ -235,11 +241,12 @@ def _analyse(
     quantity = kinds.each(kind, lambda k: k.quantity)
     power_sites = np.unique(site[quantity == Quantity.POWER])
 
-    # The bounds join the sites of a multi-site node in one row, and the analysis must cover it.
+    # Hubs aside, the bounds join the sites of a node in one row, which the analysis must cover.
     sites = np.concatenate([power_sites, np.unique(site[quantity == Quantity.CURRENT])])
     metered, node = network.site_admittance[sites], network.site_node[power_sites]
     group = n + np.arange(len(sites))
-    group[: len(node)] = np.where(multi_site_nodes(node, held)[node], node, group[: len(node)])
+    shares_row = (multi_site_nodes(node, held) & ~hub_nodes(node, held))[node]
+    group[: len(node)] = np.where(shares_row, node, group[: len(node)])
     entries = np.repeat(group, np.diff(metered.indptr)), metered.indices
     joined = sp.csr_array((np.ones(metered.nnz), entries), (n + len(sites), n))
 

@@ -15,7 +15,7 @@ from certsync.estimation.problem.solution import bus_state
 from certsync.estimation.problem.wls import pose
 from certsync.estimation.solve.across_islands import gather, search_islands
 from certsync.grid.measurements import VM, P, Q
-from tests.estimation.metering import IA, IM, VA, every_meter, grid, place
+from tests.estimation.metering import IA, IM, VA, every_meter, grid, place, spoil
 from tests.support import simulated
 
 RING = [(1, 2, 0.01, 0.1), (2, 3, 0.02, 0.2, 0.05), (3, 4, 0.01, 0.1), (4, 1, 0.03, 0.1, 0, 1.02)]
@@ -120,3 +120,14 @@ def test_a_mask_of_another_length_is_refused():
     network, meters, _ = simulated("case9")
     with pytest.raises(ValueError, match="mask of 27 meters"):
         pose(network, meters).with_active(np.ones(5, dtype=bool))
+
+
+def test_a_proof_holds_nothing_of_a_site_whose_meters_were_removed(tmp_path):
+    network, meters, _ = simulated("case14", meters="all", sigma_vm=0.004)
+    pair = np.flatnonzero(meters.site == network.n_nodes + 3)
+    meters = spoil(meters, pair, 40)
+    result = cs.estimate(network, meters, remove_bad_data=True)
+    assert sorted(result.removed) == pair.tolist()
+    assert not result.evidence[0].problem.indexing.read_sites.all()
+    cs.write_proof(tmp_path / "proof.json", (network, meters), result)
+    assert cs.check_proof(tmp_path / "proof.json", (network, meters), allow_removed=True).accepted
