@@ -73,6 +73,10 @@ class Notice(str):
         return type(self), (self.code, str(self))
 
 
-def has_code(warnings: Iterable[str], code: Code) -> bool:
+def codes(warnings: Iterable[str]) -> list[Code | None]:
     """Plain text, as in a result that a caller built or an older release pickled, has no code."""
-    return any(isinstance(warning, Notice) and warning.code == code for warning in warnings)
+    return [warning.code if isinstance(warning, Notice) else None for warning in warnings]
+
+
+def has_code(warnings: Iterable[str], code: Code) -> bool:
+    return code in codes(warnings)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from certsync._arrays import BoolArray, ComplexArray, RealArray
-from certsync.errors import has_code
+from certsync.errors import codes, has_code
 from certsync.grid import kinds
 from certsync.grid.places import describe_meter
 from certsync.io.meters.files import meter_rows
@@ -83,7 +83,7 @@ def estimate_record(
     network, meters = source.network, source.measurements
     return {
         **_verdict_record(source, result),
-        "warnings": [*result.warnings, *more_warnings],
+        **_warnings_record([*result.warnings, *more_warnings]),
         **{key: getattr(result, key) for key in _SOLVER_KEYS},
         "minima": [{"objective": each.objective, "start": each.start} for each in result.minima],
         "error": None if truth is None else _error(source, result.voltage, truth),
@@ -104,7 +104,11 @@ def failure_record(case: str, status: str, reason: str) -> dict[str, Any]:
         "error",
     )
     known = {"case": case, "status": status, "reason": reason}
-    return dict.fromkeys(nulls) | known | {"warnings": [], "removed": [], "buses": []}
+    return (
+        dict.fromkeys(nulls)
+        | known
+        | {"warnings": [], "warning_codes": [], "removed": [], "buses": []}
+    )
 
 
 def judgement_summary(result: "Judgement") -> list[Line]:
@@ -145,8 +149,12 @@ def _verdict_record(source: Source, result: "Estimate | Judgement") -> dict[str,
         **{key: getattr(result.certificate, key) for key in _CERTIFICATE_KEYS},
         "magnitudes": result.magnitudes,
         "chi_square": asdict(result.chi_square),
-        "warnings": list(result.warnings),
+        **_warnings_record(result.warnings),
     }
+
+
+def _warnings_record(warnings: Sequence[str]) -> dict[str, Any]:
+    return {"warnings": [str(warning) for warning in warnings], "warning_codes": codes(warnings)}
 
 
 def _lines(

@@ -28,6 +28,12 @@ def test_a_warning_is_text_and_keeps_its_code_in_a_copy():
         assert estimate_summary(other) == estimate_summary(result)
 
 
+def test_the_json_has_a_code_for_each_text(run):
+    report = json.loads(run("estimate", DATA / SQUARE, DATA / TAP, "--json")[1])
+    assert report["warning_codes"] == ["likely cause"]
+    assert [text[:19] for text in report["warnings"]] == ["The tap of branch 5"]
+
+
 def test_advice_follows_the_code_and_not_the_words():
     network, meters, _ = simulated("case14", meters="scada")
     result = cs.estimate(network, meters, vm_range=(0.98, 1.02))

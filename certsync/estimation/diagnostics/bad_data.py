@@ -92,6 +92,6 @@ def collect_warnings() -> Iterator[list[Notice]]:
 
 def _warn(message: str) -> None:
     if (messages := _collected.get()) is None:
-        warnings.warn(message, CertsyncWarning, stacklevel=6)
+        warnings.warn(message, CertsyncWarning, stacklevel=7)
     elif message not in messages:
         messages.append(Notice("bad data remains", message))
