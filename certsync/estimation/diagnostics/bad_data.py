@@ -43,7 +43,7 @@ def worst_meter(
         return None
     left = Deflation.of(fit)
     if threshold is None:
-        threshold = default_threshold(np.count_nonzero(np.isfinite(left.normalized)))
+        threshold = default_threshold(int(np.isfinite(left.normalized).sum()))
 
     suspects = np.zeros(len(left.residual), dtype=bool)
     for _ in range(_MOST_SUSPECTS):

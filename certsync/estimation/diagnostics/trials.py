@@ -114,7 +114,7 @@ class Trial:
 
     @cached_property
     def residuals(self) -> Deflation | None:
-        return self.linear and Deflation.of(self.linear)
+        return None if self.linear is None else Deflation.of(self.linear)
 
     @cached_property
     def worst(self) -> Outliers:

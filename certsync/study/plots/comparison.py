@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from certsync.report import verdict
 from certsync.report.comparisons import bounds_differ
-from certsync.report.verdict import status_words
 from certsync.study.compare.run import Record
 from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
 
@@ -85,8 +85,10 @@ def _draw_rows(part: Any, records: Sequence[Record], panels: dict[str, list[floa
     axes[0].set_yticks(range(len(records)), [literal(record.method) for record in records])
     axes[0].set_ylim(max(len(records), 1) - 0.5, -0.5)
 
-    shown = [status for status in _VERDICTS if any(r.status == status for r in records)]
-    keys = [Line2D([], [], color="0.3", label=status_words(s), **_mark(s)) for s in shown]
+    keys = []
+    for status in _VERDICTS:
+        if said := sorted({verdict.cell(record) for record in records if record.status == status}):
+            keys.append(Line2D([], [], color="0.3", label=", or ".join(said), **_mark(status)))
     if own_gaps:
         places = list(own_gaps.values()), list(own_gaps)
         keys += axes[1].plot(*places, label="best point to the SDP's bound", **_SDP_BOUND)
