@@ -23,6 +23,7 @@ from experiments.presets import PAPER_CASES
 
 SEEDS = range(3)
 NOISES = ((0.01, 0.004), (0.02, 0.001))  # sigma_power, sigma_vm
+LAYOUTS = "scada", "flows", "pmu", "few-vm"
 MEDIUM = 3400  # buses
 
 
@@ -98,8 +99,7 @@ def every_bus() -> None:
 
 
 def layouts() -> None:
-    names = "scada", "flows", "pmu", "few-vm"
-    table("Layout", ((name, runs(paper_cases(), name)) for name in names))
+    table("Layout", ((name, runs(paper_cases(), name)) for name in LAYOUTS))
 
 
 def feeders() -> None:
