@@ -149,7 +149,7 @@ def _cost_beside_exact(problem: WlsProblem, state: Solution) -> float:
     twins = np.isin(index, index[problem.meter_sigma == 0])
     miss = problem.residual(state.predicted)[index]
     apart = problem.target[index] - problem.meter_value
-    return float((problem.meter_weight * twins) @ (miss * (miss + 2 * apart)))
+    return float(np.where(twins, problem.meter_weight, 0) @ (miss * (miss + 2 * apart)))
 
 
 def _name_miss(network: Network, island: Island, state: Solution, slack: RealArray) -> str:

@@ -42,7 +42,7 @@ def dual_step(
     weight = np.minimum(weight * u * u, form.rounding / EPS)  # any more is as good as infinite
     if not value < 0 or (hessian := _factor_in_parts(form, v, weight)) is None:
         return None
-    target, z, image = np.abs(mode / v) ** 2, 0 * v, 0 * v
+    target, z, image = np.abs(mode / v) ** 2, np.zeros_like(v), np.zeros_like(v)
     for _ in range(3):  # the later solves mend the rounding of the first
         slope = image + weight * (z.real - target)
         z -= hessian.solve(slope.view(np.float64).reshape(analysis.n, 2)).view(np.complex128)[:, 0]

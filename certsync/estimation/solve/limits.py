@@ -1,7 +1,8 @@
 """Keep a minimum within a range of magnitudes, by the method of multipliers.
 
 A magnitude beyond a limit meets a stiff meter there. Holding it outright would often contradict
-the exact powers while the set of such nodes is still being found.
+the exact powers while the set of such nodes is still being found. As that set changes, the
+multipliers move under a growing penalty, and not by Newton's step as those of the exact powers do.
 """
 
 from dataclasses import dataclass, field, replace
@@ -37,7 +38,7 @@ def confine(problem: WlsProblem, solution: Solution, span: Range) -> Solution:
     worst = np.inf
     for power in range(_ROUNDS):
         penalty = np.minimum(0.1 * curvature.min() * 10.0**power, _STIFFEST * curvature)
-        walls = _Walls(low - y / penalty, high - y / penalty, penalty * ~indexing.held)
+        walls = _Walls(low - y / penalty, high - y / penalty, np.where(indexing.held, 0, penalty))
         step = find_minimum(problem, v, adapt=walls.around)
         if not (step.feasible and step.converged):
             return failure
@@ -90,7 +91,7 @@ class _WalledModel(FullModel):
         """The plain model with each wall that x is beyond merged into its voltage meter."""
         at, u, walls = self.problem.indexing.of_magnitudes, np.abs(x), self.walls
         limit, weight = np.clip(u, walls.low, walls.high), self.sqrt_weight[at] ** 2
-        added = walls.weight * (limit != u)
+        added = np.where(limit != u, walls.weight, 0)
         share = np.divide(added, weight + added, out=np.zeros(len(u)), where=added > 0)
         sqrt_weight, target = self.sqrt_weight.copy(), self.target.copy()
         constant = float((weight * share) @ (limit - target[at]) ** 2)

@@ -19,6 +19,7 @@ from certsync.sync.problem import project
 
 MAX_ITERATIONS = 100
 _MULTIPLIER_UPDATES = 12
+_MET = 1e-11  # a violation this small, against the size of its terms, may be all rounding
 
 
 def settle(problem: WlsProblem, solution: Solution) -> Solution:
@@ -90,7 +91,8 @@ def _enforce(
         stalls = 0 if error < least / 2 else stalls + 1
         if error < least:
             best, least = (model, run, history), error
-        if error <= 16 * EPS or stalls > (least > 1e-11) or not run.converged:
+        patience = 1 if least > _MET else 0  # rounds that may fail to halve the violation
+        if error <= 16 * EPS or stalls > patience or not run.converged:
             break
         shift = _multiplier_step(model, run.x, quantities, sqrt_weight * violation, compliance)
         if shift is None:
@@ -100,7 +102,7 @@ def _enforce(
         history += (problem.objective(problem.predict(run.x)) - problem.objective_offset,)
 
     model, run, history = best
-    settled = run.converged and (least <= 1e-11 or not problem.capped.any())
+    settled = run.converged and (least <= _MET or not problem.capped.any())
     solution = _solution(problem, run.x, history, converged=settled)
     multipliers = np.zeros(len(problem.constrained))
     multipliers[quantities] = sqrt_weight**2 * (solution.predicted - model.target)[quantities]

@@ -139,10 +139,8 @@ def _flat(problem: WlsProblem, phases: HermitianForm) -> ComplexArray:
     if len(indexing.arguments.node):
         voltage = problem.hold(_fit_phasors(problem, phases, voltage))
         weight[indexing.of_currents] = _relative(problem.weight[indexing.of_currents])
-        weight[indexing.of_arguments] += (
-            np.append(0 * nominal, target[indexing.of_currents])[indexing.arguments.modulus_index]
-            ** 2
-        )
+        currents = np.append(np.zeros(len(nominal)), target[indexing.of_currents])
+        weight[indexing.of_arguments] += currents[indexing.arguments.modulus_index] ** 2
     gentle = FullModel(problem, np.sqrt(weight), target)
     return minimize(gentle, voltage, max_iterations=_GENTLE_STEPS, newton=False).x
 
@@ -180,8 +178,8 @@ def _fit_phasors(problem: WlsProblem, phases: HermitianForm, guess: ComplexArray
     indexing, nominal = problem.indexing, nominal_magnitudes(problem)
     phasors, index = indexing.arguments.phasors, indexing.arguments.modulus_index
     modulus = np.append(nominal, problem.target[indexing.of_currents])[index]
-    weight = np.where(_reads_voltage(problem), 1e2, modulus > 0)
-    pairs = phases.rows.to_sparse(phases.data * (phases.weights > 0)[phases.rows.row])
+    weight = np.select([_reads_voltage(problem), modulus > 0], [1e2, 1.0])
+    pairs = phases.rows.to_sparse(np.where(phases.weights[phases.rows.row] > 0, phases.data, 0))
     pairs, read = pairs @ sp.diags_array(1 / nominal), phasors.rows.to_sparse(phasors.data)
     normal = pairs.conj().T @ pairs + read.conj().T @ sp.diags_array(weight) @ read
     prior = 1e-13 * normal.diagonal().real + 1e-6
@@ -199,7 +197,9 @@ def _in_frame(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
         return voltage
     values, of_voltage = indexing.arguments.phasors.values(voltage), _reads_voltage(problem)
     votes = np.exp(1j * problem.target[indexing.of_arguments]) * values.conj()
-    return voltage * project(np.sum(votes * (of_voltage | ~of_voltage.any()), keepdims=True))
+    return voltage * project(
+        np.sum(votes[of_voltage] if of_voltage.any() else votes, keepdims=True)
+    )
 
 
 def _shaken(
