@@ -36,8 +36,9 @@ def certify_solution(
 
 def previous_multipliers(candidate: Candidate, so_far: Assessment) -> Finding | None:
     """In a series, the floor test with the multipliers and the range of the last snapshot."""
+    indexing = candidate.problem.indexing
     for last in candidate.request.previous:
-        if last and last.test == "floor" and last.problem.indexing is candidate.problem.indexing:
+        if last and last.test == "floor" and indexing.shares_pattern(last.problem.indexing):
             span = last.region.vm_range
             if span in candidate.ranges[: _usual(candidate) + 1]:
                 return run_test(candidate, "floor", span, last.multipliers, _PREVIOUS_ROUNDS)
@@ -45,6 +46,9 @@ def previous_multipliers(candidate: Candidate, so_far: Assessment) -> Finding | 
 
 
 def local_on_all_states(candidate: Candidate, so_far: Assessment) -> Finding | None:
+    """Where it is all but sure to fail, it waits until the test has passed on the usual range."""
+    if _usual(candidate) > 0 and _needs_a_range(candidate.problem):
+        return None
     return run_test(candidate, "local", None)
 
 
@@ -52,7 +56,8 @@ def local_on_usual_range(candidate: Candidate, so_far: Assessment) -> Finding | 
     if (usual := _usual(candidate)) == 0:
         return None
     finding = run_test(candidate, "local", candidate.ranges[usual])
-    return widen(candidate, finding, candidate.ranges[1:usual])
+    widest = 1 if local_on_all_states.__name__ in so_far.findings else 0
+    return widen(candidate, finding, candidate.ranges[widest:usual])
 
 
 def floor_on_usual_range(candidate: Candidate, so_far: Assessment) -> Finding | None:
@@ -137,6 +142,13 @@ def _usual(candidate: Candidate) -> int:
     if candidate.request.vm_range:
         return len(ranges) - 1
     return max(at for at, span in enumerate(ranges) if span is None or span[0] <= USUAL[0])
+
+
+def _needs_a_range(problem: WlsProblem) -> bool:
+    """Over all states, only the power sites at voltage meters count, and each ties one node."""
+    indexing = problem.indexing
+    sites = np.count_nonzero(problem.magnitude.take(indexing.powers.rows.own_column))
+    return not indexing.has_phasors and sites < problem.network.n_nodes - 1
 
 
 def _narrower_than_usual(candidate: Candidate) -> list[Range]:

@@ -18,7 +18,7 @@ from certsync.estimation.bounds.multipliers import (
     probe,
     rebalance,
 )
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import tied_groups
 from certsync.estimation.bounds.quadratic import (
     Shape,
     pair_weights,
@@ -110,7 +110,7 @@ class FloorTest:
         """A share of each modulus's own meter and of its group's; links by admittance."""
         expansion, graph, n = self.expansion, self.graph, self.n
         problem, (first, second) = expansion.problem, graph.shape.links
-        group = np.zeros(n, dtype=np.intp) if self.e.all() else paired_groups(problem)
+        group = np.zeros(n, dtype=np.intp) if self.e.all() else tied_groups(problem)
         own = np.maximum(self.spare, 0)
         read = own[own > 0]
         usual = median(read if len(read) else np.append(problem.meter_weight, 1.0))

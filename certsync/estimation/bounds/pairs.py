@@ -12,10 +12,15 @@ from certsync.linalg.ties import tied_classes
 
 def pairs_tie_every_node(problem: WlsProblem) -> bool:
     """Whether the meters in pairs alone fix the ratio of any two voltages."""
-    return not np.count_nonzero(paired_groups(problem))
+    return not np.count_nonzero(tied_groups(problem))
 
 
-def paired_groups(problem: WlsProblem) -> IntArray:
+def untied_nodes(problem: WlsProblem) -> BoolArray:
+    """The nodes that the pairs do not tie to the largest group."""
+    return tied_groups(problem) > 0
+
+
+def tied_groups(problem: WlsProblem) -> IntArray:
     """A number for each node, shared by those whose ratio the pairs fix. The largest group is 0.
 
     An angle meter counts as a pair, since a modulus can be paid for in other ways.

@@ -6,7 +6,7 @@ from certsync._arrays import BoolArray, RealArray
 from certsync.certificate import Status
 from certsync.estimation.bounds.candidate import Assessment
 from certsync.estimation.bounds.expansion import expand
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import untied_nodes
 from certsync.estimation.bounds.region import USUAL, outside
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.problem.exact_meters import may_be_missed
@@ -42,7 +42,7 @@ def reason(
 
 def trouble(problem: WlsProblem, assessment: Assessment) -> BoolArray:
     """The nodes whose meters stand in the way of a certificate, as far as is known."""
-    unpaired = paired_groups(problem) > 0
+    unpaired = untied_nodes(problem)
     return unpaired if unpaired.any() else _in_the_way(problem, assessment.obstacles)
 
 
@@ -111,7 +111,7 @@ def _rounding(assessment: Assessment) -> str:
 
 
 def _unpaired(problem: WlsProblem, assessment: Assessment, request: Request) -> str:
-    if "sector" in assessment.findings or not (nodes := paired_groups(problem) > 0).any():
+    if "sector" in assessment.findings or not (nodes := untied_nodes(problem)).any():
         return ""
     advice = "Try --angle-range 45, which certifies among nearby angles, or add the missing meters"
     if request.angle_range_degree is not None and "sector" in request.tests:

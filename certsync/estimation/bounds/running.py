@@ -68,7 +68,7 @@ def widen(candidate: Candidate, finding: Finding | None, wider: Sequence[Range])
         return finding
     failing, passing = -1, len(wider)
     while passing - failing > 1:
-        middle = (failing + passing) // 2
+        middle = (failing + passing + 1) // 2  # the widest ranges seldom pass
         other = run_test(candidate, evidence.test, wider[middle], evidence.multipliers, rounds=1)
         other = other or Finding()
         theirs = candidate.judge(other.bound)

@@ -6,7 +6,6 @@ import numpy as np
 
 from certsync._arrays import Array, BoolArray, IntArray
 from certsync._caching import cached_property
-from certsync.estimation.problem.angles import phase_form as phase_form
 from certsync.estimation.problem.islands import subnetwork
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid import kinds

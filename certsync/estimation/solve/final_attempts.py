@@ -11,7 +11,7 @@ from certsync._arrays import BoolArray, ComplexArray
 from certsync.certificate import Bound, Status
 from certsync.estimation.bounds.attempts import certify_solution
 from certsync.estimation.bounds.candidate import Assessment, Attempt, Candidate, Finding
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import untied_nodes
 from certsync.estimation.bounds.reasons import trouble
 from certsync.estimation.bounds.region import ceiling, usual_range
 from certsync.estimation.bounds.request import Request
@@ -72,10 +72,7 @@ def _wants_a_bound(candidate: Candidate, so_far: Assessment) -> bool:
 
 def _adrift(problem: WlsProblem) -> BoolArray:
     """The nodes that pairs do not tie to the main group, or that no meter reads at all."""
-    indexing = problem.indexing
-    components = indexing.analysis.components
-    alone = (np.bincount(components) == 1)[components]
-    return (paired_groups(problem) > 0) | alone
+    return untied_nodes(problem) | ~problem.indexing.coupled
 
 
 def _without(problem: WlsProblem, nodes: BoolArray, voltage: ComplexArray) -> WlsProblem | None:

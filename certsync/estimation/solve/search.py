@@ -18,7 +18,7 @@ from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.bounds.reasons import reason
 from certsync.estimation.bounds.region import within
 from certsync.estimation.bounds.request import Request
-from certsync.estimation.problem.reduction import phase_form
+from certsync.estimation.problem.angles import phase_form
 from certsync.estimation.problem.solution import Solution, evaluate
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.final_attempts import FINAL_ATTEMPTS

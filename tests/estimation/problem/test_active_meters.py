@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import certsync as cs
-from certsync.estimation.bounds.pairs import paired_groups
+from certsync.estimation.bounds.pairs import tied_groups
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.observability.determined import require_observable
 from certsync.estimation.problem import indexing
@@ -61,7 +61,7 @@ def test_every_count_is_that_of_the_problem_posed_without_them(seed):
         assert a.degrees_of_freedom == b.degrees_of_freedom
         assert a.tolerance(1e-20, 0, None) == b.tolerance(1e-20, 0, None)
         assert np.array_equal(a.held_steps, b.held_steps)
-        assert np.array_equal(paired_groups(a), paired_groups(b))
+        assert np.array_equal(tied_groups(a), tied_groups(b))
 
 
 @pytest.mark.parametrize("test", ["local", "floor", "sector"])
