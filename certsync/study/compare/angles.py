@@ -8,7 +8,7 @@ import numpy as np
 from certsync._arrays import Array, ComplexArray
 from certsync.certificate import Certificate
 from certsync.errors import InputError
-from certsync.study.compare.methods import Bench, Catalog, Refiner, Settings, part_of
+from certsync.study.compare.methods import Catalog, ProblemKind, Refiner, SolverOptions, part_of
 from certsync.sync.duality import certify
 from certsync.sync.generate import random_problem
 from certsync.sync.metrics import grouped_rmse_degree
@@ -31,12 +31,12 @@ _DEFAULTS = (
 _SLOW = ("spectral+gauss-newton", "flat+gauss-newton", "sdp")
 
 
-def _catalog(settings: Settings) -> Catalog:
-    limit = settings.time_limit
+def _catalog(options: SolverOptions) -> Catalog:
+    limit = options.time_limit
 
     def sdp(problem: PhaseProblem) -> Relaxation:
-        settings.afford(lambda: expected_seconds(problem, settings.solver))
-        return solve_sdp(problem, settings.solver, time_limit=limit)
+        options.afford(lambda: expected_seconds(problem, options.solver))
+        return solve_sdp(problem, options.solver, time_limit=limit)
 
     def staircase(problem: PhaseProblem, x: ComplexArray | None = None) -> Relaxation:
         from certsync.sync.staircase import solve_staircase
@@ -86,4 +86,4 @@ def _random(problem: PhaseProblem) -> ComplexArray:
     return np.exp(2j * np.pi * np.random.default_rng([0, 1]).random(problem.n))
 
 
-ANGLES = Bench(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, Relaxation, _SLOW)
+ANGLES = ProblemKind(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, Relaxation, _SLOW)

@@ -16,7 +16,7 @@ from certsync.estimation.certify_state import certify_state
 from certsync.estimation.estimate import estimate
 from certsync.estimation.observability.determined import require_observable
 from certsync.grid.simulation import simulate
-from certsync.study.compare.methods import Bench, Catalog, Settings
+from certsync.study.compare.methods import Catalog, ProblemKind, SolverOptions
 from certsync.study.sweeps.cases import solved_case
 from certsync.sync.metrics import grouped_rmse_degree
 
@@ -31,12 +31,12 @@ _DEFAULTS = (
 )
 
 
-def _catalog(settings: Settings) -> Catalog:
-    limit = settings.time_limit
+def _catalog(options: SolverOptions) -> Catalog:
+    limit = options.time_limit
 
     def sdp(problem: FullProblem) -> FullRelaxation:
-        settings.afford(lambda: expected_seconds(problem, settings.solver))
-        return solve_full_sdp(problem, settings.solver, limit)
+        options.afford(lambda: expected_seconds(problem, options.solver))
+        return solve_full_sdp(problem, options.solver, limit)
 
     return Catalog(
         starts={
@@ -88,4 +88,4 @@ def _errors(problem: FullProblem, x: ComplexArray, truth: Array) -> dict[str, fl
     }
 
 
-FULL = Bench(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, FullRelaxation)
+FULL = ProblemKind(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, FullRelaxation)

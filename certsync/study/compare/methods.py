@@ -26,7 +26,7 @@ class TooSlowError(RefusedError):
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverOptions:
     """What our methods are told. In a `hurry`, one that would overrun the limit is not started."""
 
     solver: str = "auto"
@@ -99,11 +99,11 @@ class Catalog:
 
 
 @dataclass(frozen=True, eq=False)
-class Bench:
+class ProblemKind:
     """All that a comparison needs to know of one kind of problem."""
 
     defaults: tuple[str, ...]
-    catalog: Callable[[Settings], Catalog]
+    catalog: Callable[[SolverOptions], Catalog]
     toy: Callable[[], Any]  # a tiny problem to warm up on
     prepare: Callable[[Any, Array | None], None]  # check the truth, and do the work that all share
     # From a problem, a point and its method's result: the verdict, and why it may be no pass.

@@ -20,10 +20,10 @@ from certsync.grid.network import Network
 from certsync.study.compare.angles import ANGLES
 from certsync.study.compare.full import FULL
 from certsync.study.compare.methods import (
-    Bench,
     Choices,
-    Settings,
+    ProblemKind,
     Solve,
+    SolverOptions,
     TooSlowError,
     part_of,
     point_of,
@@ -114,32 +114,32 @@ def compare(
     On the full problem, `vm_range` and `angle_range_degree` are as in `estimate`. They bear on
     every method's certificate, but of the methods only "estimate" keeps to `vm_range`.
     """
-    problem, bench = _bench(problem, vm_range=vm_range, angle_range_degree=angle_range_degree)
+    problem, kind = _kind_of(problem, vm_range=vm_range, angle_range_degree=angle_range_degree)
     if time_limit is None:
         time_limit = _QUICK_SECONDS if methods is None else _NAMED_SECONDS
     check_time_limit(time_limit)
     if repeats is not None and not (isinstance(repeats, Integral) and repeats > 0):
         raise InputError(f"repeats must be a positive whole number, got {repeats!r}")
-    catalog = bench.catalog(Settings(solver_name(solver), time_limit, hurry=methods is None))
-    chosen = catalog.resolve(bench.defaults if methods is None else methods)
+    catalog = kind.catalog(SolverOptions(solver_name(solver), time_limit, hurry=methods is None))
+    chosen = catalog.resolve(kind.defaults if methods is None else methods)
     if truth is not None:
         truth = np.asarray(truth)
         if truth.dtype.kind not in "iufc" or not np.isfinite(truth).all():
             raise InputError("the truth must be finite numbers")
-    bench.prepare(problem, truth)
+    kind.prepare(problem, truth)
 
     records, spent = dict[str, Record](), list[float]()
-    for label in sorted(chosen, key=lambda label: methods is None and bench.turn(label)):
+    for label in sorted(chosen, key=lambda label: methods is None and kind.turn(label)):
         if progress is not None:
             progress(label)
         try:
             if methods is None and sum(spent) > time_limit:
                 raise TooSlowError(f"the other methods used up the {time_limit:g} s of this run")
             for part in chosen[label].parts:
-                warm_up(part, solver, bench)
+                warm_up(part, solver, kind)
             with _stopwatch(spent, time.thread_time):
                 result, times = _timed(chosen[label].solve, problem, repeats)
-                records[label] = _record(bench, problem, label, result, times, truth, time_limit)
+                records[label] = _record(kind, problem, label, result, times, truth, time_limit)
         except TooSlowError as error:
             records[label] = Record(label, "skipped", _how_to_ask(label, error))
         except RefusedError as error:
@@ -152,19 +152,19 @@ def compare(
 
 
 def method_names() -> set[str]:
-    return {name for bench in (ANGLES, FULL) for name in bench.catalog(Settings()).named}
+    return {name for kind in (ANGLES, FULL) for name in kind.catalog(SolverOptions()).named}
 
 
 @cache
-def warm_up(method: str, solver: str = "auto", bench: Bench = ANGLES) -> None:
+def warm_up(method: str, solver: str = "auto", kind: ProblemKind = ANGLES) -> None:
     """Load the modules and kernels of a method of ours, and of its scoring, on a tiny problem."""
     with suppress(CertsyncError):
-        problem = bench.toy()
-        result = bench.catalog(Settings(solver, 10.0)).named[method].solve(problem)
-        bench.judge(problem, point_of(result), result)
+        problem = kind.toy()
+        result = kind.catalog(SolverOptions(solver, 10.0)).named[method].solve(problem)
+        kind.judge(problem, point_of(result), result)
 
 
-def _bench(problem: Any, **ranges: Any) -> tuple[Any, Bench]:
+def _kind_of(problem: Any, **ranges: Any) -> tuple[Any, ProblemKind]:
     if isinstance(problem, PhaseProblem):
         if any(span is not None for span in ranges.values()):
             raise InputError("a range is for a pair (network, measurements), not a PhaseProblem")
@@ -206,7 +206,7 @@ def _timed(solve: Solve, problem: Any, repeats: int | None) -> tuple[Any, list[f
 
 
 def _record(
-    bench: Bench,
+    kind: ProblemKind,
     problem: Any,
     label: str,
     result: Any,
@@ -216,10 +216,10 @@ def _record(
 ) -> Record:
     x, history, scoring = point_of(result), _history(result), list[float]()
     with _stopwatch(scoring, time.perf_counter):
-        certificate, reason = bench.judge(problem, x, result)
+        certificate, reason = kind.judge(problem, x, result)
     iterations = _count(result, "iterations")
     reasons = _stop(result, times[0], time_limit), reason
-    relaxation = result if isinstance(result, bench.relaxation) else None
+    relaxation = result if isinstance(result, kind.relaxation) else None
     return Record(
         label,
         certificate.status.value,
@@ -242,7 +242,7 @@ def _record(
         x=x,
         history=history,
         result=result,
-        **({} if truth is None else bench.errors(problem, x, truth)),
+        **({} if truth is None else kind.errors(problem, x, truth)),
     )
 
 

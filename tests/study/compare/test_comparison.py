@@ -13,7 +13,7 @@ from numba.core import event
 import certsync as cs
 from certsync.study.compare import angles as comparison_angles
 from certsync.study.compare import run as comparison
-from certsync.study.compare.methods import Settings
+from certsync.study.compare.methods import SolverOptions
 from certsync.study.compare.run import METHODS
 from certsync.study.plots.comparison import plot_comparison
 from tests.support import DATA, load, random_vector
@@ -137,7 +137,9 @@ def test_a_users_functions_are_scored_like_ours_and_mix_with_them():
 
 def test_every_start_goes_with_every_refiner():
     problem, _ = cs.random_problem(8, 0.2)
-    names = [name for name in comparison_angles.ANGLES.catalog(Settings()).named if "+" in name]
+    names = [
+        name for name in comparison_angles.ANGLES.catalog(SolverOptions()).named if "+" in name
+    ]
     records = cs.compare(problem, names, repeats=1)
     assert {"random+trust-region", "sdp+newton", "flat+staircase"} <= set(names)
     for record in records:
