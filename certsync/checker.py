@@ -13,6 +13,7 @@ import json
 import math
 import os
 import sys
+from collections.abc import Callable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ ZERO, ONE, INF = Fraction(0), Fraction(1), math.inf  # INF is compared, but neve
 TINY = ONE / 2**120  # more than the relative error of `root`, and the error of `turn`
 GROUND = -1  # a variable that is always 1; those from 0 up are the node voltages, then others
 Form = list[tuple[int, Fraction, Fraction]]  # the sum of variable (re + j im); + adds two forms
+# A caller's own tolerance for an island, from its objective, its rounding and our tolerance
+Rule = Callable[[Fraction, Fraction, Fraction], Fraction]
 
 
 class Unreadable(Exception):
@@ -152,7 +155,10 @@ class Island:
             self.meters = [("vm", b, ONE, ZERO) for b in range(n)]
             self.meters += [("i", k, ZERO, ONE) for k in range(n, len(self.phasors))]
             weights = [a * a + b * b for row in self.phasors[n:] for _, a, b in row if a or b]
-        self.exact_fit = len(weights) * min(weights, default=ZERO) / 10**16
+        limit = max(10**6, min((w for w in weights if w > ONE / 10**6), default=ZERO))
+        if phases:  # a bare matrix has no unit
+            limit = min(weights, default=ZERO)
+        self.exact_fit = sum((down(min(w, ONE * limit)) for w in weights), ZERO) / 10**16
         self.p, self.q = [Quantity() for _ in self.sites], [Quantity() for _ in self.sites]
         self.moduli = [Quantity() for _ in self.phasors]
         self.magnitudes = [root(a * a + b * b) for a, b in self.point]
@@ -211,7 +217,7 @@ class Island:
             least /= root(x * x + y * y) or ONE
         return error, size, allowed, -down(-2 * error - least)
 
-    def evaluate(self, low: Fraction, high: Any) -> tuple[Fraction, Fraction, Fraction, Any]:
+    def evaluate(self, low: Fraction, high: Any, rule: Rule | None = None) -> tuple:
         """F at the point, rounded up, and then the other fields of a `Verdict`."""
         objective, rounding, miss, fault = ZERO, ZERO, ZERO, None
         for sigma, error, size, allowed in self.misses:
@@ -228,6 +234,7 @@ class Island:
             fault = "the point has a voltage of 0"
         constant = sum(each.constant() for each in self.p + self.q + self.moduli)
         tolerance = max((objective - constant) / 10**4, self.exact_fit, min(rounding, ONE / 10**4))
+        tolerance = rule(objective, rounding, tolerance) if rule else tolerance
         return objective, down(tolerance), miss, fault
 
     def confine(self, level: Fraction, span: Any) -> None:
@@ -413,9 +420,9 @@ class Verdict(NamedTuple):
     fault: str | None  # None if the proof is accepted
 
 
-def check_island(data: Any, phases: bool, low: Fraction, high: Any) -> Verdict:
+def check_island(data: Any, phases: bool, low: Fraction, high: Any, rule: Rule | None) -> Verdict:
     island, bound, cause = Island(data, phases, (low, high)), ZERO, ""
-    objective, tolerance, miss, fault = island.evaluate(low, high)
+    objective, tolerance, miss, fault = island.evaluate(low, high, rule)
     try:
         if (hints := field(data, "hints")) is not None:
             relaxation = Relaxation(island, hints, (low, high))
@@ -429,8 +436,8 @@ def check_island(data: Any, phases: bool, low: Fraction, high: Any) -> Verdict:
     return Verdict(bound, objective, tolerance, miss, fault)
 
 
-def check(proof: Any) -> Verdict:
-    """Each island must pass by itself, and those of a grid may have a gap of 1 in all."""
+def heading(proof: Any) -> tuple[bool, Fraction, Any]:
+    """Whether the proof is about a bare matrix, and its range of magnitudes."""
     require(field(proof, "format") == "certsync proof", "it is not a certsync proof")
     require(field(proof, "version") == 1, "its version is not 1, which this checker reads")
     phases = field(proof, "problem", {"grid", "phases"}) == "phases"
@@ -438,7 +445,16 @@ def check(proof: Any) -> Verdict:
     low, high = field(proof, "vm_range", (float, float)) if ranged else (ZERO, INF)
     require(0 <= low < high, "'vm_range' is not a range of magnitudes")
     require(field(proof, "islands", [None]), "it has no islands")
-    parts = [check_island(data, phases, low, high) for data in proof["islands"]]
+    return phases, low, high
+
+
+def check(proof: Any, rules: list[Rule] | None = None) -> Verdict:
+    """Each island must pass by itself, and those of a grid may have a gap of 1 in all."""
+    phases, low, high = heading(proof)
+    islands = enumerate(proof["islands"])
+    parts = [
+        check_island(data, phases, low, high, rules[k] if rules else None) for k, data in islands
+    ]
     bounds, objectives, tolerances, misses, faults = zip(*parts, strict=True)
     tolerance = sum(tolerances, ZERO) if phases else min(sum(tolerances, ZERO), ONE)
     gaps = sum(abs(part.objective - part.lower_bound) for part in parts)

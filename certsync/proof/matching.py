@@ -27,6 +27,7 @@ from certsync.proof.statement import (
     grid_statement,
     phase_statement,
 )
+from certsync.proof.tolerance import own_rule
 from certsync.sync.problem import PhaseProblem
 
 # Another machine may round a file's numbers to per unit differently, by this much of their size.
@@ -71,6 +72,7 @@ def check_proof(
 ) -> ProofCheck:
     """Run the checker, and confirm that the proof is about this `PhaseProblem`, or this pair
     (network, measurements). Raises InputError if the file cannot be read as a proof.
+    The tolerance is the one that `certify` or `estimate` gives this problem by default.
 
     Like a range, zero injections and fixed magnitudes narrow the states that a proof covers, and
     `changes` lists them. A proof that leaves out meters is rejected unless `allow_removed` is
@@ -84,19 +86,19 @@ def check_proof(
     changes: list[str] = []
     try:
         proof = checker.load(os.fspath(path))
-        verdict = checker.check(proof)
+        _require_readable(proof)
         if proof["problem"] != ("grid" if grid else "phases"):
             raise _MismatchError("a bare matrix" if grid else "a grid")
         if isinstance(problem, PhaseProblem):
             own = _restated(proof, [phase_statement(problem)], [problem.n], "matrix")
-            point = _points(proof)[0]
+            point, rules = _points(proof)[0], [own_rule(problem)]
         elif grid:
-            own, changes, point = _match_grid(proof, *grid)
+            own, changes, point, rules = _match_grid(proof, *grid)
             if proof["changes"]["removed"] and not allow_removed:
                 listed = "; ".join(changes)
                 raise _MismatchError(f"fewer meters, which needs --allow-removed: {listed}")
-        if own != proof:  # beside a tiny sigma, even the last digit can move the optimum
-            verdict = checker.check(own)
+        # Our numbers are checked, as beside a tiny sigma even the last digit can move the optimum.
+        verdict = checker.check(own, rules)
     except checker.Unreadable as error:
         raise InputError(f"cannot read the proof: {error}", os.fspath(path)) from None
     except _MismatchError as error:
@@ -120,6 +122,13 @@ def check_proof(
         point,
         "\n".join([first, *(f"  changed      {change}" for change in changes), *rest]),
     )
+
+
+def _require_readable(proof: Any) -> None:
+    """Let the checker refuse a malformed statement, before it is compared with ours."""
+    phases, low, high = checker.heading(proof)
+    for data in proof["islands"]:
+        checker.Island(data, phases, (low, high))
 
 
 def _needed_range(vm_range: Any, grid: Grid | None) -> tuple[float, float]:
@@ -155,7 +164,7 @@ def _to_float(x: Fraction, towards: float) -> float:
 
 def _match_grid(
     proof: Record, network: Network, given: Measurements
-) -> tuple[Record, list[str], ComplexArray]:
+) -> tuple[Record, list[str], ComplexArray, list[checker.Rule]]:
     """Make the changes that the proof declares, and require that they lead to its problem."""
     whole, changes = pose(network, given), _declared(checker.field(proof, "changes"), given)
     try:
@@ -165,7 +174,8 @@ def _match_grid(
     statements = [grid_statement(island.problem) for island in islands]
     own = _restated(proof, statements, [len(island.nodes) for island in islands], "grid")
     point = bus_state(whole, join(islands, _points(proof)))
-    return own, _in_words(changes, network, given, islands), point
+    rules = [own_rule(island.problem) for island in islands]
+    return own, _in_words(changes, network, given, islands), point, rules
 
 
 def _declared(record: Any, given: Measurements) -> Changes:

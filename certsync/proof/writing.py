@@ -32,6 +32,7 @@ from certsync.proof.statement import (
     point_rows,
     rows,
 )
+from certsync.proof.tolerance import stricter_rule
 from certsync.sync.duality import certify
 from certsync.sync.problem import PhaseProblem, checked_point
 
@@ -87,7 +88,13 @@ def _phase_proof(problem: PhaseProblem, x: Any, multipliers: RealArray | None) -
     anchor = int(np.argmax(abs(problem.matrix).sum(axis=0)))
     hints = phase_hints(y, problem.matrix.shape[0], problem.objective(x), anchor)
     head = _HEADER | {"problem": "phases", "vm_range": None}
-    return _accepted(head, [phase_statement(problem)], [x], [(hints, np.ones(problem.n))])
+    return _accepted(
+        head,
+        [phase_statement(problem)],
+        [x],
+        [(hints, np.ones(problem.n))],
+        [stricter_rule(problem)],
+    )
 
 
 def _grid_proof(network: Network, meters: Measurements, result: Estimate | Judgement) -> Record:
@@ -114,13 +121,14 @@ def _grid_proof(network: Network, meters: Measurements, result: Estimate | Judge
         },
     }
     statements = [grid_statement(island.problem) for island in islands]
+    rules = [stricter_rule(island.problem) for island in islands]
     with np.errstate(all="ignore"):
         hints = [grid_hints(evidence) if evidence else None for evidence in result.evidence]
 
     def proof_of(voltage: ComplexArray) -> Record:
         nodes = network.to_nodes(voltage)
         points = [island.problem.hold(nodes[island.nodes]) for island in islands]
-        return _accepted(head, statements, points, hints)
+        return _accepted(head, statements, points, hints, rules)
 
     try:
         return proof_of(result.voltage)
@@ -168,22 +176,26 @@ def _same(island: Island, evidence: Evidence | None) -> bool:
 
 
 def _accepted(
-    head: Record, statements: list[Record], points: list[ComplexArray], hints: Sequence[Hinted]
+    head: Record,
+    statements: list[Record],
+    points: list[ComplexArray],
+    hints: Sequence[Hinted],
+    rules: list[checker.Rule],
 ) -> Record:
     """The whole proof, with the first hints for each island that the checker accepts."""
     islands = []
-    for statement, point, hinted in zip(statements, points, hints, strict=True):
+    for statement, point, hinted, rule in zip(statements, points, hints, rules, strict=True):
         tried: list[checker.Verdict] = []
         for choice in _choices(hinted, tried):
             island = statement | {"point": point_rows(point), "hints": choice}
-            tried.append(checker.check(head | {"islands": [island]}))
+            tried.append(checker.check(head | {"islands": [island]}, [rule]))
             if not tried[-1].fault:
                 break
         else:
             raise _RejectedError(max(tried, key=lambda verdict: verdict.lower_bound))
         islands.append(island)
     proof = head | {"islands": islands}
-    if len(islands) > 1 and (whole := checker.check(proof)).fault:
+    if len(islands) > 1 and (whole := checker.check(proof, rules)).fault:
         raise _RejectedError(whole)
     return proof
 

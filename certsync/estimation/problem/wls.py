@@ -9,8 +9,9 @@ from scipy.special import chdtri
 
 from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, largest
 from certsync._caching import cached_property
-from certsync.certificate import RELATIVE_TOLERANCE, statistical_tolerance
+from certsync.certificate import RELATIVE_TOLERANCE, exact_fit_cost, statistical_tolerance
 from certsync.errors import InputError
+from certsync.estimation.problem.constant import angle_disagreement
 from certsync.estimation.problem.indexing import Indexing, find_indexing
 from certsync.estimation.problem.merging import merge, with_auxiliary_injections
 from certsync.grid.measurements import Measurements, require_one_snapshot
@@ -33,8 +34,6 @@ Magnitudes = Literal["auto", "fixed", "free"]
 
 SIGNIFICANCE = 0.01  # of the chi-square test
 
-# A fit is exact when every meter is within this many per unit, at the least weight.
-_EXACT_FIT = 1e-8
 # The residual of an exact power is small within this many per unit, or within its rounding.
 FEASIBLE = 1e-9
 # A charge for exact meters may widen the tolerance to this many exact fits, which scale as it does.
@@ -175,8 +174,21 @@ class WlsProblem:
 
     @cached_property
     def exact_fit(self) -> float:
-        weight = self.meter_weight[self.meter_weight > 0]
-        return float(_EXACT_FIT**2 * len(weight) * weight[weight.argmin()]) if len(weight) else 0.0
+        return exact_fit_cost(self.meter_weight)
+
+    @cached_property
+    def constant(self) -> float:
+        """The part of the objective that no state changes, which the tolerance leaves out."""
+        if not self.indexing.has_phasors:
+            return self.objective_offset
+        at = self.indexing.of_arguments
+        meters = self.indexing.quantity_index >= at.start
+        phasor = self.indexing.arguments.modulus_index[
+            self.indexing.quantity_index[meters] - at.start
+        ]
+        return self.objective_offset + angle_disagreement(
+            phasor, self.meter_value[meters], self.meter_sigma[meters]
+        )
 
     @cached_property
     def degrees_of_freedom(self) -> int:
@@ -213,7 +225,7 @@ class WlsProblem:
         """
         room = min(2 * charge, RELATIVE_TOLERANCE, _MOST_ROOM * self.exact_fit)
         floor = max(self.exact_fit, room)
-        return statistical_tolerance(objective, self.objective_offset, floor, error, given)
+        return statistical_tolerance(objective, self.constant, floor, error, given)
 
     def power_weight(self, emphasis: float) -> RealArray:
         """Weights of the powers, with exact ones at `emphasis` times the largest other."""
