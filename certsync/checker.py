@@ -13,9 +13,10 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 MOST_BYTES, MOST_PRODUCTS, MOST_BITS = 2**27, 2 * 10**8, 2000  # limits on the effort
@@ -151,14 +152,13 @@ class Island:
         self.phasors = [[(b, ONE, ZERO)] for b in range(n)] + field(data, "currents", [form])
         self.meters = field(data, "meters", () if phases else [(kinds, range(2**31), float, float)])
         weights = [1 / sigma**2 for *_, sigma in self.meters if sigma]
+        limit = max(ONE * 10**6, min((w for w in weights if w > ONE / 10**6), default=ZERO))
         if phases:  # |Cx|^2 on unit phasors: each row of C is a current that reads 0
             self.meters = [("vm", b, ONE, ZERO) for b in range(n)]
             self.meters += [("i", k, ZERO, ONE) for k in range(n, len(self.phasors))]
             weights = [a * a + b * b for row in self.phasors[n:] for _, a, b in row if a or b]
-        limit = max(10**6, min((w for w in weights if w > ONE / 10**6), default=ZERO))
-        if phases:  # a bare matrix has no unit
             limit = min(weights, default=ZERO)
-        self.exact_fit = sum((down(min(w, ONE * limit)) for w in weights), ZERO) / 10**16
+        self.exact_fit = sum((down(min(w, limit)) for w in weights), ZERO) / 10**16
         self.p, self.q = [Quantity() for _ in self.sites], [Quantity() for _ in self.sites]
         self.moduli = [Quantity() for _ in self.phasors]
         self.magnitudes = [root(a * a + b * b) for a, b in self.point]
@@ -448,13 +448,11 @@ def heading(proof: Any) -> tuple[bool, Fraction, Any]:
     return phases, low, high
 
 
-def check(proof: Any, rules: list[Rule] | None = None) -> Verdict:
+def check(proof: Any, rules: Sequence[Rule] = ()) -> Verdict:
     """Each island must pass by itself, and those of a grid may have a gap of 1 in all."""
     phases, low, high = heading(proof)
-    islands = enumerate(proof["islands"])
-    parts = [
-        check_island(data, phases, low, high, rules[k] if rules else None) for k, data in islands
-    ]
+    islands = zip_longest(proof["islands"], rules)
+    parts = [check_island(data, phases, low, high, rule) for data, rule in islands]
     bounds, objectives, tolerances, misses, faults = zip(*parts, strict=True)
     tolerance = sum(tolerances, ZERO) if phases else min(sum(tolerances, ZERO), ONE)
     gaps = sum(abs(part.objective - part.lower_bound) for part in parts)

@@ -19,6 +19,7 @@ _LEAST_SCALE = 1e-9
 class _Sizes(NamedTuple):
     total: float  # the sum of |C|^2 over all entries
     constant: float  # a part of the objective that no x changes
+    weakest: float  # the least squared norm of a row or a column
     exact_fit: float
 
 
@@ -37,9 +38,13 @@ def scale(problem: PhaseProblem, objective: float) -> float:
     Either may vanish where the objective does not, so a floor keeps the scale above rounding.
     """
     sizes = _sizes(problem)
-    constant = sizes.constant if problem.constant is None else problem.constant
+    if problem.constant is None:
+        # Where the constant is the whole optimum, a turn of 1e-4 on the weakest row may pass.
+        varying = max(objective - sizes.constant, 1e-4 * sizes.weakest)
+    else:
+        varying = objective - problem.constant
     least = _LEAST_SCALE * math.sqrt(sizes.total) * math.sqrt(objective)
-    return min(objective, max(min(objective - constant, abs(problem.offset - objective)), least))
+    return min(objective, max(min(varying, abs(problem.offset - objective)), least))
 
 
 def exact_fit(problem: PhaseProblem) -> float:
@@ -59,7 +64,7 @@ def _sizes(problem: PhaseProblem) -> _Sizes:
     form = gram_form(problem)
     rows, squares = form.rows, np.abs(form.data) ** 2
     if not squares.any():
-        return _Sizes(0.0, 0.0, 0.0)
+        return _Sizes(0.0, 0.0, 0.0, 0.0)
     of_rows, of_columns = np.bincount(rows.row, squares), np.bincount(rows.column, squares)
     weakest_column = of_columns[of_columns > 0].min()
     weakest = min(of_rows[of_rows > 0].min(), weakest_column)
@@ -70,4 +75,4 @@ def _sizes(problem: PhaseProblem) -> _Sizes:
     # it, as when two rows measure one difference of phases and disagree.
     total, lone = squares.sum(), of_rows[np.bincount(rows.row, squares > 0) == 1].sum()
     spare = 2 * total - np.abs(form.to_sparse().data).sum() - 64 * EPS * total
-    return _Sizes(float(total), float(max(lone, spare)), float(fit))
+    return _Sizes(float(total), float(max(lone, spare)), float(weakest), float(fit))

@@ -52,7 +52,7 @@ def test_stiff_meters_do_not_swell_the_tolerance():
 @pytest.mark.parametrize(
     "rows",
     [
-        [(VA, 0, 0.5, 1e-3), (VA, 0, -0.5, 1e-3)],
+        [(VA, 0, 0.1, 1e-3), (VA, 0, -0.1, 1e-3)],
         [(VA, 0, 3.0, 1e-3), (VA, 0, -3.0, 1e-3)],
         [(VA, 0, 0.0, 0), (VA, 0, 0.3, 1e-3)],
     ],
@@ -87,7 +87,7 @@ def test_every_judge_of_a_phase_problem_applies_one_tolerance(make, tmp_path):
     (problem, degrees), path = make(), tmp_path / "proof.json"
     solved = cs.solve_staircase(problem)
     tolerance = cs.certify(problem, solved.x).tolerance
-    assert tolerance < 0.01 < 1e-4 * problem.objective(solved.x)
+    assert tolerance < 0.1 < 1e-4 * problem.objective(solved.x)
     cs.write_proof(path, problem, solved.x)
     check, [record] = cs.check_proof(path, problem), cs.compare(problem, "spectral+newton")
     assert solved.certificate.certified and check.accepted and record.status == "certified"

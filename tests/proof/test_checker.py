@@ -51,7 +51,7 @@ def test_the_file_runs_alone_with_the_standard_library(tmp_path):
     tree = ast.parse(Path(checker.__file__).read_text())
     imported = {a.name for n in ast.walk(tree) if isinstance(n, ast.Import) for a in n.names}
     imported |= {n.module for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)}
-    assert imported <= sys.stdlib_module_names
+    assert {name.partition(".")[0] for name in imported} <= sys.stdlib_module_names
     shutil.copy(checker.__file__, tmp_path)
     weak = proved("local")[2]
     weak["islands"][0]["hints"] = None
