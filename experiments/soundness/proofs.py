@@ -23,7 +23,8 @@ import numpy as np
 import certsync as cs
 from certsync import checker
 from certsync.study import solved_case
-from experiments.soundness.run import MODES, draw, known_states
+from experiments.soundness.examine import known_states
+from experiments.soundness.grids import MODES, draw
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -70,7 +71,7 @@ def trial(seed: int, mode: str, path: Path) -> dict[str, int]:
     count["accepted"] = int(cs.check_proof(path, problem, allow_removed=True).accepted)
     bound = checker.check(checker.load(str(path))).lower_bound
     low, high = result.certificate.vm_range or (0, np.inf)
-    known = [(cost, np.abs(voltage)) for cost, voltage in known_states(seed, mode)]
+    known = [(cost, np.abs(v)) for cost, v in known_states(seed, mode, result.voltage)]
     costs = [cost for cost, u in known if low <= u.min() and u.max() <= high]
     count["proofs with a known state in their region"] = int(bool(costs))
     count["known states compared"] = len(costs)
