@@ -11,7 +11,25 @@ from certsync.linalg._jit import kernel
 
 
 @kernel
-def gram(
+def gram_by_rows(start: IntArray, table: IntArray, data: RealArray, values: RealArray) -> None:
+    """values += J'J for the block matrix J with `data`; `table` places each product in turn."""
+    at = 0
+    for k in range(len(start) - 1):
+        end = start[k + 1]
+        for s in range(start[k], end):
+            t0, t1, t2, t3 = data[s, 0], data[s, 1], data[s, 2], data[s, 3]
+            for p in range(s, end):
+                i = table[at]
+                a0, a1, a2, a3 = data[p, 0], data[p, 1], data[p, 2], data[p, 3]
+                values[i, 0] = values[i, 0] + a0 * t0 + a2 * t2
+                values[i, 1] = values[i, 1] + a0 * t1 + a2 * t3
+                values[i, 2] = values[i, 2] + a1 * t0 + a3 * t2
+                values[i, 3] = values[i, 3] + a1 * t1 + a3 * t3
+                at += 1
+
+
+@kernel
+def gram_by_columns(
     start: IntArray,
     row: IntArray,
     column_start: IntArray,
@@ -22,7 +40,7 @@ def gram(
     values: RealArray,
     work: RealArray,
 ) -> None:
-    """values += J'J for the block matrix J with `data`; `work` enters and leaves as zero."""
+    """The same without a table; `work` enters and leaves as zero."""
     for j in range(len(start) - 1):
         for q in range(column_start[j], column_start[j + 1]):
             s = column_entry[q]

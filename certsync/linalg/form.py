@@ -120,10 +120,9 @@ def _couple(
     values: ComplexArray,
 ) -> None:
     for p in range(len(coupling)):
-        if p <= own_entry[row[p]]:
-            values[position[p]] += coupling[p]
-        if p >= own_entry[row[p]]:
-            values[position[p]] += coupling[p].conjugate()
+        own = own_entry[row[p]]  # factors of 0 or 1 cost less than branches that are hard to guess
+        plain, mirrored = (1.0 if p <= own else 0.0), (1.0 if p >= own else 0.0)
+        values[position[p]] += plain * coupling[p] + mirrored * coupling[p].conjugate()
 
 
 @kernel

@@ -11,6 +11,9 @@ from certsync.linalg import blocks
 from certsync.linalg._jit import kernel
 from certsync.linalg.analysis import Analysis, analyse
 
+# K*K is assembled from a table with a place for each product, if that is at most this many times K.
+_TABLE_RATIO = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -46,14 +49,20 @@ class Rows:
 
     def gram(self, data: Array, weights: RealArray) -> Array:
         """The values of K* Diag(weights) K."""
-        values = np.empty(self.analysis.size, dtype=data.dtype)
-        work = np.zeros(self.analysis.n, dtype=data.dtype)
-        _gram(*self._by_column, self.row, data, weights, values, work)
+        values = np.zeros(self.analysis.size, dtype=data.dtype)
+        if (table := self._product_positions) is not None:
+            _gram_by_rows(self.start, table, data, weights, values)
+        else:
+            work = np.zeros(self.analysis.n, dtype=data.dtype)
+            _gram_by_columns(*self._by_column, self.row, data, weights, values, work)
         return values
 
     def add_block_gram(self, data: RealArray, values: RealArray) -> None:
         """Add J'J, where each entry of J is a real 2 x 2 block."""
-        blocks.gram(*self._by_column, data, values, np.zeros((self.analysis.n, 4)))
+        if (table := self._product_positions) is not None:
+            blocks.gram_by_rows(self.start, table, data, values)
+        else:
+            blocks.gram_by_columns(*self._by_column, data, values, np.zeros((self.analysis.n, 4)))
 
     def multiply_blocks(self, data: RealArray, x: RealArray, *, transposed: bool) -> RealArray:
         """Jx or J'x, where each entry of J is a real 2 x 2 block and x has two columns."""
@@ -77,6 +86,20 @@ class Rows:
 
     def to_sparse(self, data: Array) -> sp.csr_array:
         return sp.csr_array((data, (self.row, self.column)), shape=(self.count, self.analysis.n))
+
+    @cached_property
+    def _product_positions(self) -> IntArray | None:
+        """Where K*K stores the product of each entry with itself and the later ones of its row.
+
+        Short rows assemble several times faster with this table. For long ones it is too large.
+        """
+        counts = self.start[self.row + 1].astype(np.intp) - np.arange(len(self.row))
+        first = np.cumsum(counts) - counts
+        if (total := counts.sum()) > _TABLE_RATIO * len(self.row):
+            return None
+        table, work = np.empty(total, dtype=np.uint32), np.zeros(self.analysis.n, dtype=np.uint32)
+        _locate_products(*self._by_column, first, table, work)
+        return table
 
     @cached_property
     def _by_column(self) -> tuple[IntArray, ...]:
@@ -137,7 +160,43 @@ def _sum_of_squares(
 
 
 @kernel
-def _gram(
+def _locate_products(
+    start: IntArray,
+    factor_row: IntArray,
+    column_start: IntArray,
+    column_entry: IntArray,
+    column_end: IntArray,
+    rank: IntArray,
+    first: IntArray,
+    table: IntArray,
+    work: IntArray,
+) -> None:
+    for j in range(len(start) - 1):
+        for p in range(start[j], start[j + 1]):
+            work[factor_row[p]] = p
+        for q in range(column_start[j], column_start[j + 1]):
+            at = first[column_entry[q]]
+            for p in range(column_entry[q], column_end[q]):
+                table[at] = work[rank[p]]
+                at += 1
+
+
+@kernel
+def _gram_by_rows(
+    start: IntArray, table: IntArray, data: Array, weights: RealArray, values: Array
+) -> None:
+    at = 0
+    for k in range(len(weights)):
+        end = start[k + 1]
+        for s in range(start[k], end):
+            t = data[s] * weights[k]
+            for p in range(s, end):
+                values[table[at]] += data[p].conjugate() * t
+                at += 1
+
+
+@kernel
+def _gram_by_columns(
     start: IntArray,
     factor_row: IntArray,
     column_start: IntArray,

@@ -10,10 +10,11 @@ from certsync.linalg.entries import Entries, block_entries
 from tests.support import dense_form, random_form, random_vector
 
 
+@pytest.mark.parametrize("width", [3, 36])  # long rows are assembled without a table
 @pytest.mark.parametrize("seed", range(8))
-def test_assembly_and_products_match_dense_algebra(seed):
+def test_assembly_and_products_match_dense_algebra(seed, width):
     rng = np.random.default_rng(seed)
-    form = random_form(rng)
+    form = random_form(rng, n=width + 9, width=width)
     dense, x = dense_form(form), random_vector(rng, form.analysis.n)
     np.testing.assert_allclose(form.to_sparse().toarray(), dense, atol=1e-12)
     np.testing.assert_allclose(form.apply(x), dense @ x, atol=1e-11)
@@ -53,10 +54,11 @@ def test_a_matrix_that_is_not_finite_never_factors(bad):
         assert cholesky(analysis, values, 1.0) is None
 
 
+@pytest.mark.parametrize("width", [5, 36])
 @pytest.mark.parametrize("seed", range(6))
-def test_blocks_and_the_augmented_system_solve_least_squares(seed):
+def test_blocks_and_the_augmented_system_solve_least_squares(seed, width):
     rng = np.random.default_rng(seed)
-    rows = random_form(rng, n=40, m=90, width=5).rows
+    rows = random_form(rng, n=40, m=90, width=width).rows
     n = rows.analysis.n
     data = rng.normal(size=(len(rows.row), 4))
     entries = block_entries(data, rows.row, rows.column)
