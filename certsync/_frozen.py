@@ -13,6 +13,8 @@ from certsync._caching import cached_property
 Value = TypeVar("Value")
 Record = TypeVar("Record", bound="Frozen")
 
+_ARRAYS = np.ndarray, sp.csr_array
+
 
 class Frozen:
     """The base of a frozen dataclass that holds arrays, or keeps values derived from its fields.
@@ -23,8 +25,10 @@ class Frozen:
     """
 
     def __post_init__(self) -> None:
-        for name, value in self.__getstate__().items():
-            object.__setattr__(self, name, read_only(value))
+        given = vars(self)
+        for name, value in given.items():
+            if isinstance(value, _ARRAYS):
+                given[name] = read_only(value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _arguments(self)}

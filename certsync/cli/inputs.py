@@ -11,8 +11,8 @@ from certsync.cli.console import note
 from certsync.errors import InputError, SolverError
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.io.cases.load import load_network
-from certsync.io.cases.pandapower.json_file import NetFile
+from certsync.io.cases.load import load_network, open_case
+from certsync.io.cases.reader import Reader
 
 if TYPE_CHECKING:
     from certsync.grid.snapshot import Snapshot, Time
@@ -40,7 +40,7 @@ class Inputs:
     given: Measurements
     simulation: Simulation | None = None
     truth: ComplexArray | None = None
-    net_file: NetFile | None = None  # the case, if it is a pandapower file
+    reader: Reader | None = None  # of the case, which may write results in its own format
     zero_injections: bool = False  # asked for, on a network that has some
     time: "Time" = None
 
@@ -94,17 +94,17 @@ def load_inputs_or_series(
     places_only: bool = False,
     **simulation: Any,
 ) -> Inputs | Series:
-    """The named meters, else a pandapower net's own, else simulated ones.
+    """The named meters, else the case's own, else simulated ones.
 
     With `places_only` their readings do not matter, so a case needs no power flow.
     """
-    net_file = NetFile(os.path.expanduser(case)) if is_pandapower_file(case) else None
-    network = load_network(net_file or case)
+    reader = open_case(case)
+    network = load_network(reader)
     source: Any = meter_file
-    if meter_file is None and net_file:
+    if meter_file is None and reader.meters():
         from certsync.io.meters.reader import has_meters
 
-        source = net_file if has_meters(net_file.net) else None
+        source = case if has_meters(reader) else None
     if zero_injections and not network.zero_injection.any():
         note("warning: --zero-injections had no effect: no bus is known to lack load and source")
         zero_injections = False
@@ -120,7 +120,7 @@ def load_inputs_or_series(
         if unused := [name.replace("_", "-") for name, v in simulation.items() if v is not None]:
             note(f"warning: --{', --'.join(unused)} had no effect: the meters come from {origin}")
         snapshots = read_snapshots(
-            net_file if net_file and origin == case else source,
+            reader if origin == case and reader.meters() else source,
             network,
             skip_unusable=skip_unusable,
             skip_unsupported=skip_unsupported,
@@ -131,7 +131,7 @@ def load_inputs_or_series(
         if error := snapshots[0].error:
             raise error
         inputs = Series(network, snapshots, origin).at(0)
-    return replace(inputs, net_file=net_file, zero_injections=zero_injections)
+    return replace(inputs, reader=reader, zero_injections=zero_injections)
 
 
 def simulate_inputs(case: str | Network, *, places_only: bool = False, **options: Any) -> Inputs:
@@ -149,10 +149,6 @@ def simulate_inputs(case: str | Network, *, places_only: bool = False, **options
     state = network.to_buses(network.stored_voltage) if truth is None else truth
     meters = simulate(network, state, **asdict(settings))
     return Inputs(network, meters, ScaledSimulation(**given) if scaled else settings, truth)
-
-
-def is_pandapower_file(path: str) -> bool:
-    return path.lower().endswith(".json")
 
 
 def check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:

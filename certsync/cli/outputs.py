@@ -1,5 +1,6 @@
 """The tables that `estimate` writes, for one snapshot or for a series."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from certsync._arrays import RealArray
-from certsync.cli.inputs import Inputs, Series, is_pandapower_file
+from certsync.cli.inputs import Inputs, Series
 from certsync.errors import CertsyncError, InputError, Notice
 from certsync.estimation.results import Estimate, meter_residuals, state_errors
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
+from certsync.io.cases.formats import format_of, formats_written_as
+from certsync.io.cases.reader import Results
 from certsync.io.results.columns import branch_columns, estimated_meter_columns
 from certsync.io.results.states import state_columns
 from certsync.io.tables.writing import Columns, write_series, write_table
@@ -40,18 +43,19 @@ class Outputs:
 
     def check(self, case: str) -> None:
         """Refuse, before any work, a table that could not be written."""
-        as_net = self.state and is_pandapower_file(self.state)
-        if as_net and not is_pandapower_file(case):
-            cause = "only a pandapower net is written as .json; use .csv, or --json"
+        own = formats_written_as(self.state or "")
+        if own and format_of(os.path.expanduser(case)) not in own:
+            nouns = " or ".join(entry.noun for entry in own)
+            cause = f"only {nouns} is written as {own[0].result_suffix}; use .csv, or --json"
             raise InputError(cause, self.state)
-        for path in filter(None, [None if as_net else self.state, self.branches, self.meters]):
+        for path in filter(None, [None if own else self.state, self.branches, self.meters]):
             with suppress(_WritableError):
                 write_series(path, _stop_before_the_first_row())
 
     def check_series(self, series: Series) -> None:
         """Refuse, before any work, a file that cannot hold several snapshots, or so many."""
-        if self.state and is_pandapower_file(self.state):
-            cause = "a pandapower net holds the results of one time; write the series as .csv"
+        if own := formats_written_as(self.state or ""):
+            cause = f"{own[0].noun} holds the results of one time; write the series as .csv"
             raise InputError(cause, self.state)
         network, read = series.network, [s.measurements for s in series.snapshots if s.measurements]
         for path, rows in (
@@ -89,11 +93,9 @@ class Outputs:
 
     def write_one(self, inputs: Inputs, result: Estimate, figures: Figures) -> None:
         for path, table in self._tables():
-            if inputs.net_file and is_pandapower_file(path):
-                from certsync.io.cases.pandapower.net import save_results
-
-                state = result.voltage, figures.errors, inputs.measurements
-                save_results(inputs.net_file, path, inputs.network, *state)
+            if inputs.reader and formats_written_as(path):
+                state = Results(inputs.network, result.voltage, figures.errors, inputs.measurements)
+                inputs.reader.save_results(path, state)
             else:
                 write_table(path, table(inputs, result, figures))
 

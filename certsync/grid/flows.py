@@ -17,7 +17,7 @@ class BranchFlows:
     service carries 0. A current is NaN where the base voltage is unknown, as at a star point.
     """
 
-    branch: Array  # its row in the case, from 1; or "line 3", "trafo 0", "trafo3w 1 mv"
+    branch: Array  # its label: a row of the case, from 1; "line 3", "trafo3w 1 mv", ...
     p_from_mw: RealArray
     q_from_mvar: RealArray
     p_to_mw: RealArray
@@ -45,10 +45,15 @@ def branch_flows(network: Network, voltage: ComplexArray) -> BranchFlows:
 
 
 def _labels(network: Network) -> Array:
-    if (elements := network.elements) is None:
-        return np.arange(1, network.n_branches + 1)
-    rows = zip(elements.table, elements.index, elements.side[: network.n_branches], strict=True)
-    return np.array(
-        [f"{table} {index}" + f" {side[:2]}" * (table == "trafo3w") for table, index, side in rows],
-        dtype=str,
+    """The windings of one transformer are told apart by the sides at their buses."""
+    labels, star = network.labels, network.end_bus < 0
+    names = labels.branches.labels
+    if labels.sides is None:
+        return names.copy()
+    _, element, parts = np.unique(names, return_inverse=True, return_counts=True)
+    if not (shared := parts[element] > 1).any():
+        return names.copy()
+    side = np.where(star[0], labels.sides[1], labels.sides[0])
+    return np.where(
+        shared, np.char.add(np.char.add(names.astype(str), " "), side), names.astype(str)
     )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
-from certsync.errors import InputError
 from certsync.grid.network import Network
+from certsync.grid.site_map import foreign_meters
 
 INTERNAL = 0.0  # as the factor of a unit: what `Measurements` holds, per unit or radians
 NOISE_SIGMAS = 5  # how far noise may take the reading of a magnitude below zero
@@ -182,10 +182,7 @@ def check_sites(network: Network, kind: IntArray, site: IntArray, live: bool = T
         cause = "one lies on a branch out of service"
     else:
         return
-    raise InputError(
-        f"these meters do not belong to this network: {cause}; "
-        "were the measurements read for another network?"
-    )
+    raise foreign_meters(cause)
 
 
 def read(network: Network, kind: IntArray, site: IntArray, node_voltage: ComplexArray) -> RealArray:
@@ -227,10 +224,9 @@ def site_kv(network: Network) -> RealArray:
     known = np.flatnonzero((network.bus_node >= 0) & (network.base_kv > 0))[::-1]
     at_node[network.bus_node[known]] = network.base_kv[known]
     kv = at_node[network.site_node]
-    if network.elements is not None:  # an open end has a bus, but is not at that bus's node
-        labels, order = network.elements.side_bus, np.argsort(network.bus_ids)
-        bus = order[np.searchsorted(network.bus_ids, labels, sorter=order)]
-        kv[network.n_nodes :] = np.where(labels >= 0, network.base_kv[bus], 0.0)
+    # An open or a dead end has a bus, but is not at that bus's node.
+    at_bus = np.append(network.base_kv, 0.0)[network.end_bus.ravel()]
+    kv[network.n_nodes :] = np.where(at_bus > 0, at_bus, kv[network.n_nodes :])
     return kv
 
 

@@ -1,13 +1,16 @@
 """Meter readings, in per unit and by position."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from certsync._arrays import Array, BoolArray, IntArray, RealArray, freeze_fields
+from certsync._frozen import Frozen
 from certsync.errors import InputError
-from certsync.grid.kinds import KINDS, NUMBERS, requirements
+from certsync.grid.kinds import KINDS, NUMBERS, each, requirements
+from certsync.grid.network import Network, require_network
+from certsync.grid.site_map import SiteMap
 
 VM, P, Q = NUMBERS["vm"], NUMBERS["p"], NUMBERS["q"]
 KIND_NAMES = tuple(kind.name for kind in KINDS)
@@ -28,7 +31,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Measurements:
+class Measurements(Frozen):
     """One entry per meter. Several meters may read one quantity.
 
     `kind` is 0 for a voltage magnitude, 1 for active and 2 for reactive power, 3 for a voltage
@@ -38,6 +41,9 @@ class Measurements:
     (to end), with branches counted from 0. Injections, of power or current, are generation-positive
     and exclude shunts; flows are positive into the branch. A `sigma` of 0 means exact, which a
     current cannot be.
+
+    Meters that were read or simulated remember their buses and branches. With another topology of
+    their case they land on the same ones, or are refused. Others go by `site` alone.
     """
 
     kind: IntArray
@@ -45,10 +51,11 @@ class Measurements:
     value: RealArray
     sigma: RealArray
     origin: Origin | None = None
+    site_map: SiteMap | None = field(default=None, kw_only=True)  # of the network that they fit
 
     def __post_init__(self) -> None:
         freeze_fields(self, kind=np.int8, site=np.int64, value=np.float64, sigma=np.float64)
-        shapes = {field.shape for field in (self.kind, self.site, self.value, self.sigma)}
+        shapes = {array.shape for array in (self.kind, self.site, self.value, self.sigma)}
         if len(shapes) != 1 or self.kind.ndim != 1:
             raise InputError("kind, site, value and sigma must be vectors of one length")
         if self.origin is not None and len(self.origin.place) != len(self.kind):
@@ -60,11 +67,11 @@ class Measurements:
         if ((self.kind < 0) | (self.kind >= len(KINDS))).any():
             *others, last = (f"{number} ({name})" for number, name in enumerate(KIND_NAMES))
             raise InputError(f"a meter's kind must be {', '.join(others)} or {last}")
-        for good, field, fault in requirements(self.kind, self.value, self.sigma):
+        for good, name, fault in requirements(self.kind, self.value, self.sigma):
             if not good.all():
                 k = int(np.argmin(good))
                 fault = fault.format(KINDS[self.kind[k]].label)
-                raise InputError(f"meter {k}: {field} {getattr(self, field)[k]:g} {fault}")
+                raise InputError(f"meter {k}: {name} {getattr(self, name)[k]:g} {fault}")
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -77,9 +84,26 @@ class Measurements:
     def select(self, keep: BoolArray | IntArray) -> "Measurements":
         """The meters that a mask or an index array picks."""
         origin = self.origin and self.origin.select(keep)
-        return Measurements(
-            self.kind[keep], self.site[keep], self.value[keep], self.sigma[keep], origin
-        )
+        columns = self.kind[keep], self.site[keep], self.value[keep], self.sigma[keep]
+        return Measurements(*columns, origin, site_map=self.site_map)
+
+
+def meters_on(network: Network, meters: Measurements) -> Measurements:
+    """The same meters in the same order, with their sites as this network numbers them.
+
+    Every entry point that takes a network and meters calls this first. Raises InputError for
+    meters whose elements the network lacks, or which a switch has left without a site.
+    """
+    require_network(network)
+    require_one_snapshot(meters)
+    known, origin = meters.site_map, meters.origin
+    if known is None or known.numbers_alike(network.site_map):
+        return meters
+    bus = np.full(len(meters), -1) if origin is None else origin.bus
+    injection = each(meters.kind, lambda k: k.on_branches)
+    site, bus = known.move(network.site_map, meters.site, bus, injection)
+    origin = origin and replace(origin, bus=bus)
+    return replace(meters, site=site, origin=origin, site_map=network.site_map)
 
 
 def require_one_snapshot(given: object) -> None:

@@ -1,43 +1,36 @@
 """The electrical model of a grid."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, freeze_fields
+from certsync._frozen import Frozen, derived
 from certsync.errors import InputError
+from certsync.grid.labels import Labels
+from certsync.grid.site_map import SiteMap
+
+if TYPE_CHECKING:
+    from certsync.grid.case import Case
 
 PQ, PV, REFERENCE = 1, 2, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Elements:
-    """What a pandapower net calls its branches, and what it attaches to its buses."""
-
-    # Per branch; a three-winding transformer is three branches
-    table: Array  # "line", "trafo", ...
-    index: IntArray
-    # Per branch end: from ends, then to ends
-    side: Array  # "from", "hv", ...
-    side_bus: IntArray  # the bus's label; -1 at a star point
-    # Per bus
-    xward: BoolArray
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Taps:
+class Taps(Frozen):
     """Per branch, the tap that its admittances include, in the terms of the user's case."""
 
     ratio: RealArray  # 0: not a transformer
     at_to_end: BoolArray
-    position: RealArray  # pandapower's tap_pos; NaN if there is none
-    step: RealArray  # what one position adds to the ratio
+    position: RealArray  # NaN if there is none
+    step: RealArray  # what one position adds to the ratio; NaN if it does more, or there is none
+    relative: bool = False  # the case gives no ratios: 1 is the neutral tap, or else the present
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class Network(Frozen):
     """A grid in per unit, as `load_network` builds it.
 
     *Buses* are what the user's file lists; public voltage arrays have one entry per bus, in the
@@ -52,7 +45,7 @@ class Network:
     name: str
     base_mva: float
     # Per bus
-    bus_ids: IntArray
+    bus_ids: Array  # whole numbers, or text
     bus_node: IntArray  # -1: out of service
     base_kv: RealArray  # 0: unknown
     # Per branch; one out of service has nodes -1 and zero admittances
@@ -67,21 +60,29 @@ class Network:
     node_type: IntArray  # PQ, PV or REFERENCE
     injection: ComplexArray  # scheduled generation less load, for the power flow
     stored_voltage: ComplexArray  # the file's voltages, with set points at PV and reference nodes
-    elements: Elements | None = None  # None: branches go by their row, counted from 1
-    passive_buses: tuple[int, ...] = ()  # labels of those known to have no load and no source
+    elements: Labels | None = None  # None: branches go by their row, counted from 1
+    passive_buses: tuple[Any, ...] = ()  # labels of those known to have no load and no source
     generation: RealArray | None = None  # per node, what the generators add to `injection`
     taps: Taps | None = None  # None: it is not known which branches are transformers
+    # What it was compiled from. An edited copy keeps it: `case_of` tells whether it still holds.
+    case: "Case | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        named = np.asarray(self.bus_ids).dtype.kind == "U"
         freeze_fields(
             self,
-            **dict.fromkeys(("bus_ids", "bus_node", "from_node", "to_node", "node_type"), np.int64),
+            **dict.fromkeys(("bus_node", "from_node", "to_node", "node_type"), np.int64),
             **dict.fromkeys(("y_ff", "y_ft", "y_tf", "y_tt"), np.complex128),
             **dict.fromkeys(("shunt", "injection", "stored_voltage"), np.complex128),
             base_kv=np.float64,
+            bus_ids=np.str_ if named else np.int64,
         )
         if self.generation is not None:
             freeze_fields(self, generation=np.float64)
+        # An edit that adds or removes elements leaves no telling which of the case's they are.
+        case, shape = self.case, (self.n_buses, self.n_branches)
+        if case is not None and shape != (len(case.labels.buses), len(case.listed)):
+            object.__setattr__(self, "case", None)
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {self.n_buses} buses, {self.n_branches} branches)"
@@ -103,21 +104,54 @@ class Network:
         """Places where power can be metered: nodes, then from ends, then to ends."""
         return self.n_nodes + 2 * self.n_branches
 
-    @cached_property
+    @derived
+    def labels(self) -> Labels:
+        """What the user's case calls the buses and branches."""
+        own = self.elements or (self.case and self.case.labels)
+        if own is None or len(own.branches) != self.n_branches:
+            return Labels.of_rows(self.bus_ids, self.n_branches)
+        if np.array_equal(own.buses.labels, self.bus_ids):
+            return own
+        return replace(own, buses=replace(own.buses, labels=self.bus_ids, aliases={}))
+
+    @derived
+    def end_bus(self) -> IntArray:
+        """The position of the bus at each from end, and in a second row at each to end.
+
+        It is -1 at a star point and, for a network without a case, at an open or a dead end.
+        """
+        node, first = np.array([self.from_node, self.to_node]), np.full(self.n_nodes + 1, -1)
+        live = np.flatnonzero(self.bus_node >= 0)[::-1]
+        first[self.bus_node[live]] = live
+        found = first[node]
+        if self.case is None:
+            return found
+        point = self.case.branches.ends[:, self.case.listed]
+        given = np.where(point < self.n_buses, point, -1)
+        rewired = (found >= 0) & (self.bus_node[given] != node)
+        return np.where(rewired, found, given)
+
+    @derived
+    def site_map(self) -> SiteMap:
+        """What meters remember of the network that they were made for."""
+        ends, buses = np.array([self.from_node, self.to_node]), (self.bus_ids, self.bus_node)
+        return SiteMap(self.n_nodes, *buses, self.injects, ends, self.end_bus, self.elements)
+
+    @derived
     def in_service(self) -> BoolArray:
         return self.from_node >= 0
 
-    @cached_property
+    @derived
     def auxiliary(self) -> BoolArray:
         """The nodes that belong to no bus. Their injection is exactly zero."""
         return np.bincount(self.bus_node[self.bus_node >= 0], minlength=self.n_nodes) == 0
 
-    @cached_property
+    @derived
     def injects(self) -> BoolArray:
         """The buses that may have a load or a source in service, whatever its power is just now."""
-        return ~np.isin(self.bus_ids, self.passive_buses)
+        return ~np.isin(self.bus_ids, np.array(self.passive_buses, dtype=self.bus_ids.dtype.type))
 
-    @cached_property
+    @derived
     def zero_injection(self) -> BoolArray:
         """The nodes that have buses, and no load or source at any of them. Shunts do not count.
 
@@ -128,33 +162,33 @@ class Network:
         zero[self.reference_nodes] = False
         return zero
 
-    @cached_property
+    @derived
     def series_admittance(self) -> ComplexArray:
         """Per branch, over its tap ratio; 0 if it is out of service."""
         # A phase shift turns y_ft and y_tf opposite ways, and cancels in their product.
         y = np.sqrt(self.y_ft * self.y_tf)
         return np.where((y * self.y_tt.conj()).real < 0, -y, y)
 
-    @cached_property
+    @derived
     def phase_shift(self) -> RealArray:
         """Per branch, the radians by which its from end leads its to end when no current flows."""
         y = self.series_admittance
         return np.where(y == 0, 0, np.angle(-self.y_ft * y.conj()))
 
-    @cached_property
+    @derived
     def site_node(self) -> IntArray:
         """The node at which each site's voltage is taken, or -1 on a branch out of service."""
         return np.concatenate([np.arange(self.n_nodes), self.from_node, self.to_node])
 
-    @cached_property
+    @derived
     def yf(self) -> sp.csr_array:
         return self._end_admittance(self.y_ff, self.y_ft)
 
-    @cached_property
+    @derived
     def yt(self) -> sp.csr_array:
         return self._end_admittance(self.y_tf, self.y_tt)
 
-    @cached_property
+    @derived
     def ybus(self) -> sp.csr_array:
         """The nodal admittance matrix. Its diagonal is stored even where it is zero."""
         live, nodes = self.in_service, np.arange(self.n_nodes)
@@ -165,12 +199,12 @@ class Network:
             (np.concatenate([*values, self.shunt]), (rows, columns)), shape=(self.n_nodes,) * 2
         )
 
-    @cached_property
+    @derived
     def site_admittance(self) -> sp.csr_array:
         """A = [Ybus; Yf; Yt], which maps node voltages to the current at every site."""
         return sp.vstack([self.ybus, self.yf, self.yt], format="csr")
 
-    @cached_property
+    @derived
     def islands(self) -> IntArray:
         """The island of each node, numbered from 0."""
         from scipy.sparse.csgraph import connected_components
@@ -179,13 +213,13 @@ class Network:
         graph = sp.csr_array((np.ones(y.nnz), y.indices, y.indptr), shape=y.shape)
         return connected_components(graph, directed=False)[1]
 
-    @cached_property
+    @derived
     def reference_nodes(self) -> IntArray:
         """One node per island: its first reference node, else its first PV node, else its first."""
         order = np.lexsort((self.auxiliary, -self.node_type, self.islands))
         return order[np.unique(self.islands[order], return_index=True)[1]]
 
-    @cached_property
+    @derived
     def _reference_angles(self) -> RealArray:
         return np.angle(self.stored_voltage[self.reference_nodes])
 
@@ -227,7 +261,7 @@ class Network:
             nodes[self.auxiliary] = spsolve(rows[:, self.auxiliary].tocsc(), -(rows @ nodes))
         return nodes
 
-    def buses_at(self, nodes: BoolArray) -> tuple[int, ...]:
+    def buses_at(self, nodes: BoolArray) -> tuple[Any, ...]:
         """The labels of the buses on the marked nodes, in the file's order."""
         return tuple(self.bus_ids[self.to_buses(nodes).astype(bool)].tolist())
 

@@ -10,7 +10,7 @@ from certsync.grid.kinds import KINDS
 from certsync.grid.network import Network
 
 
-def name_buses(labels: tuple[int, ...], most: int = 12) -> str:
+def name_buses(labels: tuple[Any, ...], most: int = 12) -> str:
     shown = ", ".join(map(str, labels[:most]))
     if len(labels) == 1:
         return f"bus {shown}"
@@ -24,8 +24,7 @@ def describe_meter(network: Network, kind: int, site: int) -> str:
 
 def describe_branch(network: Network, branch: int) -> str:
     """A branch, counted from 0, in words such as "branch 4" or "trafo 2"."""
-    (name,), _ = branch_cells(network, np.array([branch]))
-    return name if network.elements else f"branch {name}"
+    return network.labels.branch_in_words(branch % network.n_branches)
 
 
 def describe_site(network: Network, site: int) -> str:
@@ -46,17 +45,14 @@ def describe_site(network: Network, site: int) -> str:
         return f"node {site}"
     if len(ends) == 1:
         return f"{describe_site(network, network.n_nodes + int(ends[0]))}, which is open"
-    return f"the star point of {branch_cells(network, ends[:1])[0][0]}"
+    return f"the star point of {describe_branch(network, int(ends[0]))}"
 
 
 def branch_cells(network: Network, ends: IntArray) -> tuple[list[Any], list[str]]:
     """The branch and the side of branch ends, counted from the first from end."""
-    elements = network.elements
     to_end, branch = np.divmod(ends, max(network.n_branches, 1))
-    if elements is None:
-        return (branch + 1).tolist(), np.array(["from", "to"])[to_end].tolist()
-    pairs = zip(elements.table[branch].tolist(), elements.index[branch].tolist(), strict=True)
-    return [f"{table} {index}" for table, index in pairs], elements.side[ends].tolist()
+    labels = network.labels
+    return labels.branches.labels[branch].tolist(), labels.side_names()[to_end, branch].tolist()
 
 
 def name_nodes(network: Network, nodes: BoolArray) -> str:

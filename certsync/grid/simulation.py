@@ -10,7 +10,7 @@ import numpy as np
 from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
-from certsync.grid.measurements import VM, Measurements, P, Q
+from certsync.grid.measurements import VM, Measurements, P, Q, meters_on
 from certsync.grid.meter_layouts import LAYOUTS, Draw, Sigmas, idle_sites
 from certsync.grid.network import Network, require_network
 
@@ -88,7 +88,7 @@ def simulate(
     if (value[is_vm] <= 0).any():
         largest = noise[is_vm].max()
         raise InputError(f"sigma_vm {largest:g} is so large that a voltage meter reads below zero")
-    return replace(placed, value=value, sigma=sigma)
+    return replace(placed, value=value, sigma=sigma, site_map=network.site_map)
 
 
 def _is_power(meters: Measurements) -> BoolArray:
@@ -100,6 +100,7 @@ def _placed(
 ) -> Measurements:
     """The meters with their own sigmas. Their values mean nothing yet."""
     if isinstance(meters, Measurements):
+        meters = meters_on(network, meters)
         kinds.check_sites(network, meters.kind, meters.site)
         return meters
     if isinstance(meters, str) and meters in LAYOUTS:

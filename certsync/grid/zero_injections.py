@@ -8,7 +8,7 @@ import numpy as np
 from certsync._arrays import IntArray
 from certsync.errors import CertsyncWarning
 from certsync.grid.kinds import KINDS, Family, Quantity
-from certsync.grid.measurements import Measurements, Origin, P, Q, require_one_snapshot
+from certsync.grid.measurements import Measurements, Origin, P, Q, meters_on
 from certsync.grid.network import Network
 
 _ZERO_SIGMAS = 4  # a reading counts as zero within this many sigmas
@@ -23,7 +23,7 @@ def with_zero_injections(network: Network, measurements: Measurements) -> Measur
     Nothing is added at a bus where a meter shows an injection: the case then lacks a device that
     the grid has. In `origin`, the place of an added meter is None.
     """
-    require_one_snapshot(measurements)
+    measurements = meters_on(network, measurements)
     if not network.zero_injection.any():
         note = f"{network.name} has no bus that is known to have no load and no source"
         warnings.warn(note, CertsyncWarning, stacklevel=2)

@@ -16,6 +16,7 @@ def awkward_dict(**changes):
 
 
 def assert_same(network, expected):
-    for name in {field.name for field in fields(expected)} - {"name", "passive_buses", "taps"}:
+    records = {"taps", "case"}
+    for name in {field.name for field in fields(expected)} - {"name", "passive_buses"} - records:
         np.testing.assert_array_equal(getattr(network, name), getattr(expected, name), name)
     np.testing.assert_array_equal(network.taps.ratio, expected.taps.ratio)

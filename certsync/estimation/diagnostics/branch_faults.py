@@ -120,17 +120,14 @@ def _retapped(base: Trial, branch: int, column: RealArray) -> Explanation:
     digits = 3 if error > 2e-4 else 4
     found = f"{ratio:.{digits}f} (give or take {max(2 * error * ratio, 1e-4):.{digits}f})"
     text = f"The tap of {describe_branch(network, branch)} looks like {found}, not {stated:.5g}"
-    if np.isfinite(position := taps.position[branch]):
+    labels, position = network.labels, taps.position[branch]
+    if np.isfinite(taps.step[branch]):
         moved = round(position + (ratio - stated) / taps.step[branch], 1) + 0.0
-        text += f": a tap_pos of {moved:g}, not {position:g}"
-    elif network.elements:
-        text += f", relative to the net's ratio on the {_side(network, branch)} side"
+        text += f": a {labels.tap_position} of {moved:g}, not {position:g}"
+    elif taps.relative:
+        side = labels.side_names()[int(taps.at_to_end[branch]), branch]
+        text += f", relative to the net's ratio on the {side} side"
     return Explanation(Cause("tap", text, branch, value=ratio), trial, _TAP_HANDICAP)
-
-
-def _side(network: Network, branch: int) -> str:
-    assert network.elements is not None and network.taps is not None
-    return str(network.elements.side.reshape(2, -1)[int(network.taps.at_to_end[branch]), branch])
 
 
 def _opened(base: Trial, branch: int) -> Explanation:

@@ -120,7 +120,7 @@ def _sign_conventions(base: Trial) -> Iterator[tuple[Cause, BoolArray]]:
     bus = f"seem to have the wrong sign: they look {meant}, but this table is read as {read}"
     flow = "look sign-flipped: a flow is read as positive into the branch, at either end"
     to_end = "to-end flows"
-    if network.elements:
+    if (network.labels.side_names()[1] == "lv").any():
         to_end += " (and a transformer's mv and lv ones)"
     places = (
         ("injection sign", "bus injections", at_bus, bus),

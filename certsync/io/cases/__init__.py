@@ -1,1 +1,1 @@
-"""Case files: one module or package per format. `load` tells them apart."""
+"""Case files: one module or package per format. `formats` tells them apart."""

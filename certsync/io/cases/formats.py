@@ -1,41 +1,84 @@
-"""Files that are not cases of ours, told by their content or their extension."""
+"""The one place that tells the formats of cases apart."""
 
 import os
-import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
-from certsync.errors import InputError
-
-_MANUAL = "docs/converting.md"
-_CGMES = f"CGMES data (pandapower's from_cim converts it: see {_MANUAL})"
-_NETCDF = f"netCDF or HDF5 data (for a PyPSA network, see {_MANUAL})"
-_PGM = f"power-grid-model data ({_MANUAL} has a script that converts it)"
-
-_BY_CONTENT = {
-    rb"\A(\x89HDF\r\n|CDF[\x01\x02\x05])": _NETCDF,
-    rb"\A(\xef\xbb\xbf)?\s*<.*iec\.ch/TC57": _CGMES,
-    rb"(?i)\APK\x03\x04.*[_.](EQ|TP|SSH|SV|DL|GL|DY)(_[\w-]{0,40})?\.(xml|zip)": _CGMES,
-    rb"\A[\x80-\x8f].*\xa8is_batch": _PGM,  # as MessagePack
-}
-_BY_EXTENSION = {
-    **dict.fromkeys((".csv", ".tsv", ".xlsx", ".xls"), "a table (the case comes first)"),
-    **{".raw": "PSS/E data (MATPOWER's psse2mpc converts it)", ".py": "Python code"},
-    **dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle"),
-    **{".nc": _NETCDF, ".zip": f"an archive (for CGMES data, see {_MANUAL})"},
-}
+from certsync.io.cases.reader import CaseFile, Reader
 
 
-def refuse_other_format(data: bytes, path: str) -> None:
-    found = (name for mark, name in _BY_CONTENT.items() if re.search(mark, data[:4096], re.DOTALL))
-    if name := next(found, _BY_EXTENSION.get(os.path.splitext(path)[1].lower())):
-        raise InputError(f"a case is an .m, .mat or .json file, and this is {name}", path)
+@dataclass(frozen=True)
+class Format:
+    noun: str  # a case of this format, in a sentence
+    reader: str  # "module:class" below this package; it is imported on first use
+    takes_file: Callable[[CaseFile], bool]  # which may be a folder
+    takes_object: Callable[[Any], bool] = lambda _: False
+    has_meters: bool = False  # a case may hold its own, so it may be given as a meter table
+    result_suffix: str | None = None  # of an output that is a copy of the case with its results
+
+    def takes(self, source: Any) -> bool:
+        return (
+            self.takes_file(source) if isinstance(source, CaseFile) else self.takes_object(source)
+        )
+
+    def open(self, source: Any) -> Reader:
+        module, _, name = self.reader.partition(":")
+        return getattr(import_module(f"{__package__}.{module}"), name)(source)
 
 
-def describe_json(document: object) -> str:
-    """The cause for refusing a JSON document that holds no pandapower net."""
-    cause = "this is not a net saved by pandapower.to_json"
-    keys = set(document) if isinstance(document, dict) else set()
-    if {"is_batch", "data"} <= keys or ("node" in keys and keys & {"source", "sym_load"}):
-        return f"{cause}, but {_PGM}"
-    if {"baseMVA", "bus", "branch", "per_unit"} <= keys:
-        return f"{cause}, but PowerModels data (its export_matpower writes an .m file)"
-    return cause
+def _is_net(given: Any) -> bool:
+    return any(kind.__name__ == "pandapowerNet" for kind in type(given).__mro__)
+
+
+# The first that takes a source reads it. The last two take what is left, and say what it is not.
+FORMATS = (
+    Format(
+        "a pandapower net",
+        "pandapower.reader:NetReader",
+        takes_file=lambda file: file.suffix == ".json" and not os.path.isdir(file),
+        takes_object=_is_net,
+        has_meters=True,
+        result_suffix=".json",
+    ),
+    Format(
+        "a MATPOWER case",
+        "matpower.files:MatpowerReader",
+        takes_file=lambda file: not os.path.isdir(file),
+        takes_object=lambda given: isinstance(given, Mapping),
+    ),
+)
+
+
+def format_of(source: Any) -> Format | None:
+    """The format of a path or of an object."""
+    source = _as_source(source)
+    return next((entry for entry in FORMATS if entry.takes(source)), None)
+
+
+def reader_of(source: Any) -> Reader | None:
+    if isinstance(source, Reader):
+        return source
+    source = _as_source(source)
+    entry = format_of(source)
+    return entry.open(source) if entry else None
+
+
+def reader_with_meters(source: Any) -> Reader | None:
+    """The reader of a source that is given as meters, if it is a case rather than a table."""
+    if isinstance(source, Reader):
+        return source
+    source = _as_source(source)
+    entries = (entry for entry in FORMATS if entry.has_meters and entry.takes(source))
+    return next((entry.open(source) for entry in entries), None)
+
+
+def formats_written_as(path: str) -> list[Format]:
+    """The formats for which an output of this name is a copy of the case with its results."""
+    return [entry for entry in FORMATS if entry.result_suffix == CaseFile(path).suffix]
+
+
+def _as_source(given: Any) -> Any:
+    is_path = isinstance(given, str | os.PathLike) and not isinstance(given, CaseFile)
+    return CaseFile(given) if is_path else given

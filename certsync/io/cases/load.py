@@ -1,19 +1,13 @@
 """Load a network from whatever the user has."""
 
 import os
-from collections.abc import Mapping
 from typing import Any
 
 from certsync.errors import InputError
 from certsync.grid.network import Network
-from certsync.io import limits
-from certsync.io.cases.matpower.files import (
-    find_case,
-    network_from_dict,
-    network_from_file,
-    packaged_cases,
-)
-from certsync.io.cases.pandapower.json_file import NetFile, read_net
+from certsync.io.cases.formats import reader_of
+from certsync.io.cases.matpower.files import find_case, packaged_cases
+from certsync.io.cases.reader import Reader
 
 
 def load_network(source: Any) -> Network:
@@ -28,28 +22,21 @@ def load_network(source: Any) -> Network:
     """
     if isinstance(source, Network):
         return source
-    if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
-        return _from_pandapower(source, "net")
-    if isinstance(source, Mapping):
-        return network_from_dict(source)
+    return open_case(source).case().compile()
+
+
+def open_case(source: Any) -> Reader:
+    """The reader for what `load_network` takes, other than a Network."""
     if not isinstance(source, str | os.PathLike):
+        if reader := reader_of(source):
+            return reader
         expected = "a case name, a path, a case dict or a pandapower net"
         raise InputError(f"expected {expected}, got {type(source).__name__}")
     name = os.path.expanduser(os.fsdecode(source))
     path = find_case(name) if name else None
-    if path is None:
-        raise _not_found(name)
-    if path.lower().endswith(".json"):
-        return _from_pandapower(read_net(source if isinstance(source, NetFile) else path), path)
-    return network_from_file(path)
-
-
-def _from_pandapower(net: Any, source: str) -> Network:
-    from certsync.io.cases.pandapower.net import network_from_net
-
-    if len(net.get("bus", ())) > limits.MAX_BUSES:
-        raise InputError(f"the net has more buses than the limit of {limits.MAX_BUSES:,}", source)
-    return network_from_net(net, source)
+    if (path or os.path.isdir(name)) and (reader := reader_of(path or name)):
+        return reader
+    raise _not_found(name)
 
 
 def _not_found(name: str) -> InputError:

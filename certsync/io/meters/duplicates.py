@@ -29,10 +29,9 @@ class Notes:
 
         def text(places: Array) -> str:
             count, first = len(places), ", ".join(map(str, places[:_SHOWN]))
-            return (
-                f"{table.source}: left out {count} meter{'s' * (count > 1)} "
-                f"({table.word} {first}{', ...' * (count > _SHOWN)}): {reason}"
-            )
+            meters = "1 meter" if count == 1 else f"{count} meters"
+            more = ", ..." if count > _SHOWN else ""
+            return f"{table.source}: left out {meters} ({table.word} {first}{more}): {reason}"
 
         if len(places := table.places[rows]):
             self.last_reason = reason
@@ -51,10 +50,11 @@ class Notes:
         """Note that nearly all the meters of a table, or of one of its snapshots, repeat."""
 
         def text(places: Array) -> str:
-            where = f"in the snapshot of {table.place(0)}, " * bool(table.header.times)
+            where = f"in the snapshot of {table.place(0)}, " if table.header.times else ""
+            count = f" ({len(places)} such snapshots)" if len(places) > 1 else ""
             return (
                 f"{table.source}: {where}nearly every meter has several rows, which are averaged "
-                f"into one state{f' ({len(places)} such snapshots)' * (len(places) > 1)}. {advice}"
+                f"into one state{count}. {advice}"
             )
 
         self._found.setdefault(advice, (text, []))[1].append(table.places[:1])
@@ -131,7 +131,8 @@ def to_meters(
     value = _agreeing(meters, kinds.key(meters.kind, meters.site)) if part.any() else meters.value
     bus = np.where(meters.total, -1, meters.bus)
     origin = Origin(table.word, meters.table.places, bus, summed, load_positive)
-    return Measurements(meters.kind, meters.site, value, meters.sigma, origin)
+    columns = meters.kind, meters.site, value, meters.sigma
+    return Measurements(*columns, origin, site_map=network.site_map)
 
 
 def _agreeing(readings: Readings, thing: IntArray) -> RealArray:

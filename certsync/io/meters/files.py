@@ -9,7 +9,7 @@ import numpy as np
 from certsync._arrays import IntArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
-from certsync.grid.measurements import Measurements, require_one_snapshot
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.grid.places import branch_cells, describe_site
 from certsync.io.meters.reader import MeterReader
@@ -64,6 +64,7 @@ def meter_rows(
     """
     if indices is not None:
         measurements = measurements.select(np.asarray(indices, dtype=np.int64))
+    measurements = meters_on(network, measurements)
     rows = as_rows(meter_columns(measurements, network))
     if (origin := measurements.origin) is not None:
         for row, place, bus in zip(rows, origin.place.tolist(), origin.bus, strict=True):
@@ -77,7 +78,7 @@ def meter_columns(
     measurements: Measurements, network: Network, estimate: RealArray | None = None
 ) -> Columns:
     """The meter table. It has `unit` if a current must stay in per unit, or with an `estimate`."""
-    require_one_snapshot(measurements)
+    measurements = meters_on(network, measurements)
     sites, kind, site = Sites(network), measurements.kind, measurements.site
     kinds.check_sites(network, kind, site, live=False)
     at_node = site < network.n_nodes

@@ -8,7 +8,7 @@ import numpy as np
 from certsync._arrays import Array
 from certsync.grid.kinds import KINDS, NUMBERS
 from certsync.grid.measurements import KIND_NAMES
-from certsync.io.meters.sites import BRANCH_TABLES, TOTAL, Sites
+from certsync.io.meters.sites import TOTAL, Sites
 from certsync.io.tables.cells import Cell, shown, whole_number, word
 from certsync.io.tables.header import KILO, Layout
 from certsync.io.tables.reading import Table
@@ -34,6 +34,7 @@ _PLACE = np.dtype(
         ("objection", np.int64),  # which of `Places.objections`; the above are then not read
     ]
 )
+_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _DEVICES = ("load", "gen", "sgen", "shunt", "ward", "xward", "ext_grid", "storage", "motor")
 _UNIT_SPELLINGS = {
     "perunit": "pu",
@@ -118,10 +119,12 @@ class Places:
         name = word(element_type, "element_type")
         if name == "bus":
             return self._at_bus(element, "element", side)
-        if name not in BRANCH_TABLES:
-            known = ", ".join(BRANCH_TABLES)
+        if name not in _BRANCH_TABLES:
+            known = ", ".join(_BRANCH_TABLES)
             raise ValueError(f"element_type {shown(element_type)} is unknown: use bus, {known}")
-        return self._sites.element_end(name, whole_number(element, "element"), side), -1, False
+        if (index := whole_number(element, "element")) is None:
+            raise ValueError("the row gives no element")
+        return self._sites.branch_end(f"{name} {index}", side), -1, False
 
     def _at_bus(self, cell: Cell, column: str, side: Cell) -> tuple[int, int, bool]:
         bus = self._sites.bus(cell, column)

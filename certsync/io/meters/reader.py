@@ -1,22 +1,23 @@
 """From a meter table to `Measurements`: which rows count, and their numbers in per unit."""
 
-import os
-from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from certsync._arrays import BoolArray, RealArray
+from certsync._arrays import BoolArray, IntArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
 from certsync.grid.kinds import INTERNAL, KINDS
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network, require_network
 from certsync.grid.places import describe_site
+from certsync.io.cases.formats import reader_with_meters
+from certsync.io.cases.reader import Reader
 from certsync.io.meters.duplicates import Notes, Readings, to_meters
 from certsync.io.meters.places import OWN, PANDAPOWER, Places
-from certsync.io.meters.sites import TOTAL, Sites, require_same_buses
+from certsync.io.meters.sites import TOTAL, Sites, is_from_net
 from certsync.io.tables.header import KILO
 from certsync.io.tables.reading import Table, frame_table, read_table
 
@@ -39,10 +40,10 @@ class MeterReader:
         sheet: str | None,
     ) -> None:
         require_network(network)
-        table, net = _table(source, sheet, skip_unsupported)
-        if net is not None:
-            require_same_buses(net, network, table.source)
-        if table.layout == PANDAPOWER and network.elements is None:
+        table, holder = _table(source, sheet, skip_unsupported)
+        if holder is not None:
+            holder.require_network(network, table.source)
+        if table.layout == PANDAPOWER and not is_from_net(network):
             cause = "pandapower's measurement table needs a network loaded from a pandapower net"
             raise InputError(cause, table.source)
         if not len(table):
@@ -130,10 +131,7 @@ class MeterReader:
 
     def _without_xwards(self, readings: Readings) -> Readings:
         """pandapower's bus meters exclude an xward's voltage source, whose power is unknown."""
-        network = self._network
-        assert network.elements is not None
-        at_xward = np.isin(readings.site, network.bus_node[network.elements.xward])
-        rows = at_xward & readings.injection
+        rows = np.isin(readings.site, self._xward_nodes) & readings.injection
         self.notes.leave_out(
             readings.table,
             rows,
@@ -142,6 +140,13 @@ class MeterReader:
             f"{TOTAL!r}",
         )
         return readings.select(~rows)
+
+    @cached_property
+    def _xward_nodes(self) -> IntArray:
+        if (case := self._network.case) is None:
+            return np.zeros(0, dtype=np.int64)
+        xward = np.char.startswith(case.labels.devices.labels, "xward ") & case.devices.in_service
+        return self._network.bus_node[case.devices.bus[xward]]
 
     def _note_implausible(self, readings: Readings) -> None:
         for number, kind in enumerate(KINDS):
@@ -178,27 +183,29 @@ class MeterReader:
 
 
 def has_meters(source: Any, *, sheet: str | None = None) -> bool:
-    """Whether a meter table, or a pandapower net's own, has any row that is not switched off."""
-    if isinstance(source, Mapping) and not len(source.get("measurement", ())):
-        return False
-    table, _ = _table(source, sheet)
+    """Whether a meter table, or a case's own, has any row that is not switched off."""
+    if holder := reader_with_meters(source):
+        own = holder.meters()
+        if own is None or not len(own.frame):
+            return False
+    table, _ = _table(holder or source, sheet)
     try:
         return not _numbers(table)[2].all()
     except InputError:  # something stands there, and reading it will say what is wrong
         return True
 
 
-def _table(source: Any, sheet: str | None, powers_only: bool = True) -> tuple[Table, Any]:
-    """The table, and the pandapower net that it belongs to or None."""
-    name, layouts = "net.measurement", [OWN, PANDAPOWER]
+def _table(source: Any, sheet: str | None, powers_only: bool = True) -> tuple[Table, Reader | None]:
+    """The table, and the reader of the case that holds it or None."""
+    holder = reader_with_meters(source)
+    own = holder.meters() if holder else None
+    if holder and not own:
+        raise InputError("the case holds no meters")
+    layouts = [own.layout] if own else [OWN, PANDAPOWER]
     if powers_only:  # the units of angles and currents do not matter then
         layouts = [replace(layout, other_units=KILO) for layout in layouts]
-    if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".json"):
-        from certsync.io.cases.pandapower.json_file import read_net
-
-        name, source = f"{os.fspath(source)}, {name}", read_net(source)
-    if isinstance(source, Mapping) and hasattr(source.get("measurement"), "iloc"):
-        return frame_table(source["measurement"], layouts[1:], name), source
+    if own:
+        return frame_table(own.frame, layouts, own.name), holder
     return read_table(source, layouts, sheet), None
 
 

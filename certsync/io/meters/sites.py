@@ -1,81 +1,101 @@
 """From the names that users give to buses and branch ends to sites, and back."""
 
-import re
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from certsync._arrays import BoolArray, IntArray
-from certsync.errors import InputError
+from certsync.grid.labels import Label, Names
 from certsync.grid.network import Network
 from certsync.io.tables.cells import Cell, shown, whole_number, word
 
 TOTAL = "total"  # as the side of a bus row: the injection of all the buses fused with it
-BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
-_ELEMENT = re.compile(r"(trafo3w|line|trafo|impedance|switch)[ :_#]*(\d{1,18})")
+_SHORT_SIDES = {"f": "from", "t": "to"}
 
 
-def require_same_buses(net: Any, network: Network, source: str | None = None) -> None:
-    if set(net["bus"].index) != set(network.bus_ids.tolist()):
-        raise InputError("the network was not loaded from this net: their buses differ", source)
+def is_from_net(network: Network) -> bool:
+    """Whether pandapower's own tables, of meters and of results, can name its branches."""
+    return network.elements is not None and network.elements.format == "pandapower"
+
+
+def look_up(names: Names, cell: Cell, column: str) -> tuple[Label, list[int]]:
+    """The name in a cell, and the positions of its element: none if there is no such element."""
+    if not (text := word(cell, column)):
+        raise ValueError(f"the row gives no {column}")
+    name: Label = text
+    if names.numbered:
+        if not names.aliases or text.isdecimal() or not names.find(text):
+            name = whole_number(cell, column) or 0
+    elif isinstance(cell, float) and cell.is_integer():
+        name = str(int(cell))
+    elif isinstance(cell, str) and cell.strip().lower() == text:
+        name = cell.strip()  # labels may differ in their case alone
+    return name, names.find(name)
 
 
 class Sites:
     """The look-ups of one network. Methods that take cells raise ValueError with a cause."""
 
     def __init__(self, network: Network) -> None:
-        self.network = network
+        self.network, self._labels = network, network.labels
 
     def bus(self, cell: Cell, column: str = "bus") -> int:
         """The position of the bus with this label."""
-        label = whole_number(cell, column)
-        if label is None:
-            raise ValueError(f"the row gives no {column}")
-        if label not in self._bus_positions:
-            ids = self.network.bus_ids
-            raise ValueError(
-                f"the network has no bus {label}: use its own bus numbers, "
-                f"which lie between {ids.min()} and {ids.max()}"
-            )
-        return self._bus_positions[label]
+        names = self._labels.buses
+        name, found = look_up(names, cell, column)
+        if not found:
+            ids, hint = names.labels, names.hint
+            if names.numbered and not hint:
+                hint = f"use its own bus numbers, which lie between {ids.min()} and {ids.max()}"
+            hint = hint or f"use its own labels, such as {shown(ids[0].item())}"
+            raise ValueError(f"the network has no bus {_quoted(name)}: {hint}")
+        return found[0]
 
     def branch_end(self, branch: Cell, side: Cell) -> int:
-        """The site that a meter table's branch and side name."""
-        network = self.network
-        if network.elements is not None:
-            if not (match := _ELEMENT.fullmatch(word(branch, "branch"))):
-                raise ValueError(
-                    f"branch {shown(branch)} names no element of a pandapower net: give its "
-                    "table and its index, as in 'line 3' or 'trafo 0'"
-                )
-            return self.element_end(match[1], int(match[2]), side)
-        row, end = whole_number(branch, "branch"), word(side, "side")
-        if row is None or not 1 <= row <= network.n_branches:
-            raise ValueError(
-                f"the network has no branch {row}: branches are the rows of the case's branch "
-                f"table, from 1 to {network.n_branches}"
-            )
-        if end not in ("from", "to", "f", "t"):
-            given = f", not {shown(side)}" if end else ""
-            raise ValueError(f"a meter on a branch needs the side 'from' or 'to'{given}")
-        return network.n_nodes + (end[0] == "t") * network.n_branches + row - 1
-
-    def element_end(self, table: str, index: int | None, side: Cell) -> int:
-        """The site on a pandapower element, whose side is a name or the index of a bus."""
-        ends = self._element_ends.get((table, index))
-        if ends is None:
-            extra = " that is closed and has an impedance" if table == "switch" else ""
-            raise ValueError(f"the network has no {table} {index}{extra}")
-        name = word(side, "side")
-        label = whole_number(side, "side") if name[:1].isdecimal() else None
-        found = [site for end, bus, site in ends if end == name or bus == label]
+        """The site that a branch and a side name. Some formats let a bus stand for the side."""
+        network, labels = self.network, self._labels
+        name, branches = look_up(labels.branches, branch, "branch")
+        if not branches:
+            raise ValueError(self._no_branch(name))
+        wanted, sides = word(side, "side"), self._sides
+        ends = branches + [network.n_branches + b for b in branches]
+        found = [end for end in ends if sides[end] == _SHORT_SIDES.get(wanted, wanted)]
+        may_be_bus = wanted[:1].isdecimal() if labels.buses.numbered else bool(wanted)
+        if labels.side_by_bus and may_be_bus and not found:
+            bus = look_up(labels.buses, side, "side")[1]
+            found = [end for end in ends if network.end_bus.flat[end] in bus]
         if len(found) != 1:
-            known = " or ".join(f"{end!r} (bus {bus})" for end, bus, _ in ends if bus >= 0)
-            given = f", not {shown(side)}" if name else ""
-            raise ValueError(f"a meter on {table} {index} needs the side {known}{given}")
-        return found[0]
+            given = f", not {shown(side)}" if wanted else ""
+            element = labels.branch_in_words(branches[0])
+            raise ValueError(f"a meter on {element} needs the side {self._choice(ends)}{given}")
+        return network.n_nodes + found[0]
+
+    def _no_branch(self, name: Label) -> str:
+        labels, case = self._labels, self.network.case
+        if labels.switches.find(name) or (case and case.labels.branches.find(name)):
+            switch = f"switch {_quoted(name)}" if labels.branch_noun else name
+            return f"the network has no {switch} that is closed and has an impedance"
+        missing = f"{labels.branch_noun} {_quoted(name)}"
+        if not labels.branch_noun:
+            missing = shown(name)[1:-1] if str(name)[0].isalpha() else f"branch {shown(name)}"
+        return f"the network has no {missing}: {labels.branches.hint or 'use its own labels'}"
+
+    def _choice(self, ends: list[int]) -> str:
+        """The sides that a row could give."""
+        network, bus = self.network, self.network.end_bus.ravel()
+        if len(ends) > 2:  # not those at the star point
+            ends = [end for end in ends if bus[end] >= 0]
+        sides = [repr(self._sides[end]) for end in ends]
+        if self._labels.side_by_bus:
+            sides = [
+                f"{s} (bus {network.bus_ids[bus[e]]})" for s, e in zip(sides, ends, strict=True)
+            ]
+        return " or ".join(sides)
+
+    @cached_property
+    def _sides(self) -> list[str]:
+        return self._labels.side_names().ravel().tolist()
 
     @cached_property
     def node_bus(self) -> IntArray:
@@ -109,16 +129,6 @@ class Sites:
             buses.setdefault(node, []).append(bus)
         return buses
 
-    @cached_property
-    def _bus_positions(self) -> dict[int, int]:
-        return {label: k for k, label in enumerate(self.network.bus_ids.tolist())}
 
-    @cached_property
-    def _element_ends(self) -> dict[tuple[str, int | None], list[tuple[str, int, int]]]:
-        ends: dict[tuple[str, int | None], list[tuple[str, int, int]]] = {}
-        if (elements := self.network.elements) is not None:
-            keys = list(zip(elements.table.tolist(), elements.index.tolist(), strict=True)) * 2
-            sides = zip(keys, elements.side.tolist(), elements.side_bus.tolist(), strict=True)
-            for site, (key, side, bus) in enumerate(sides, self.network.n_nodes):
-                ends.setdefault(key, []).append((side, bus, site))
-        return ends
+def _quoted(name: Label) -> str:
+    return shown(name) if isinstance(name, str) else str(name)

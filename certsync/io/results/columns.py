@@ -7,7 +7,7 @@ import numpy as np
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.grid import kinds
 from certsync.grid.flows import branch_flows
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.io.meters.files import meter_columns
 from certsync.io.tables.writing import Columns, add_columns
@@ -36,6 +36,7 @@ def estimated_meter_columns(
     An angle's estimate lies within half a turn of its reading. `removed` lists meters that were
     taken out as bad, and adds a column that marks them with 1.
     """
+    measurements = meters_on(network, measurements)
     kind, site, value = measurements.kind, measurements.site, measurements.value
     kinds.check_sites(network, kind, site)
     estimate = kinds.read(network, kind, site, network.to_nodes(voltage))

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from certsync._arrays import ComplexArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
-from certsync.io.meters.sites import Sites, require_same_buses
-from certsync.io.results.pandapower import result_tables
+from certsync.io.cases.formats import reader_of
+from certsync.io.cases.reader import Results
+from certsync.io.meters.sites import Sites
 from certsync.io.tables.header import INDEX, Layout
 from certsync.io.tables.reading import read_table
 from certsync.io.tables.time_columns import require_one_time
@@ -53,7 +54,9 @@ def read_state(source: Any, network: Network, *, sheet: str | None = None) -> Co
     missing = network.bus_node >= 0
     missing[bus] = False
     if count := int(missing.sum()):
-        labels = ", ".join(map(str, ids[missing][:8])) + f" and {count - 8} more" * (count > 8)
+        labels = ", ".join(map(str, ids[missing][:8]))
+        if count > 8:
+            labels += f" and {count - 8} more"
         raise InputError(f"the table has no voltage for bus {labels}", table.source)
 
     value = magnitude * np.exp(1j * np.deg2rad(angle))
@@ -87,41 +90,10 @@ def write_state(
     """
     if isinstance(target, str | os.PathLike):
         write_table(target, state_columns(voltage, network, extra_columns, measurements))
-    elif isinstance(target, MutableMapping) and hasattr(target.get("bus"), "iloc"):
-        require_same_buses(target, network)
-        results = bus_results(voltage, network, extra_columns, measurements)
-        target.update(result_tables(target, network, results))
+    elif reader := reader_of(target):
+        reader.fill_results(Results(network, voltage, extra_columns, measurements))
     else:
         raise InputError(f"expected a path or a pandapower net, got {type(target).__name__}")
-
-
-def bus_results(
-    voltage: ComplexArray,
-    network: Network,
-    extra_columns: Mapping[str, Any] | None = None,
-    measurements: Measurements | None = None,
-) -> Any:
-    """The state as pandapower's res_bus_est: powers load-positive, shunts included.
-
-    The power of a group of fused buses stands at one of them. Dead buses get NaN.
-    """
-    import pandas as pd
-
-    nodes = network.to_nodes(voltage)
-    injection = network.site_power(nodes)[: network.n_nodes]
-    demand = (np.conj(network.shunt) * np.abs(nodes) ** 2 - injection) * network.base_mva
-    power = np.zeros(network.n_buses, dtype=np.complex128)
-    power[Sites(network).node_bus[~network.auxiliary]] = demand[~network.auxiliary]
-    extra = {
-        "p_mw": power.real,
-        "q_mvar": power.imag,
-        **({} if extra_columns is None else extra_columns),
-    }
-    columns = state_columns(voltage, network, extra, measurements)
-    labels = columns.pop("bus")
-    frame = pd.DataFrame(columns, index=labels)
-    frame.loc[network.bus_node < 0] = np.nan
-    return frame
 
 
 def state_rows(
@@ -143,6 +115,7 @@ def _polar(
     given = np.round(np.angle(network.stored_voltage[reference], deg=True), 11)
     angle = given + (np.angle(nodes, deg=True) - np.angle(nodes[reference], deg=True))
     if measurements is not None:
+        measurements = meters_on(network, measurements)
         kinds.check_sites(network, measurements.kind, measurements.site)
         metered = kinds.metered_phase(network, measurements.kind, measurements.site)
         angle = np.where(metered[network.islands], np.angle(nodes, deg=True), angle)

@@ -9,10 +9,11 @@ import pytest
 
 import certsync as cs
 from certsync.cli.inputs import load_inputs
-from certsync.io.cases.pandapower import json_file as pandapower_json
-from certsync.io.cases.pandapower.internals import internal_case
+from certsync.io.cases import reader
+from certsync.io.cases.load import open_case
+from certsync.io.cases.pandapower.internals import admittances
 from certsync.io.cases.pandapower.json_file import read_net
-from certsync.io.cases.pandapower.net import save_results
+from certsync.io.cases.reader import Results
 from tests.io.pandapower_nets import add_meters, pp, solved, voltage_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -119,18 +120,16 @@ def test_a_faulty_net_is_refused_by_element(table, index, column, value, cause):
 
 
 def test_pandapower_s_private_names_still_mean_the_same():
-    """If this fails after an upgrade of pandapower, adapt io/pandapower_internals.py."""
+    """If this fails after an upgrade of pandapower, adapt io/cases/pandapower/internals.py."""
     net = solved("substation")
     EDITS["xward"](net), EDITS["dc line"](net)
-    case = internal_case(net)
-    sizes = {name: stop - start for name, (start, stop) in case.branch_ranges.items()}
+    net.switch = net.switch.loc[[17]]
+    found = admittances(net)
+    sizes = {name: y.shape[1] for name, y in found.branches.items()}
     assert sizes == {"line": 6, "trafo": 3, "trafo3w": 3, "impedance": 1, "xward": 1, "switch": 1}
-    assert np.flatnonzero(~case.supplied).tolist() == [0, 7] and len(case.branch) == 13
-    assert case.bus[case.bus_row[[50, 4, 30]], 9].tolist() == [110, 20, 10]
-    assert case.bus_row[8] == case.bus_row[9] == len(case.bus)
-    assert case.bus[case.xward_rows, 7].tolist() == [1.01]
-    assert net.switch.index[case.impedant_switches].tolist() == [17]
-    assert len(case.gen) == 5  # the ext_grid, the gen, the xward, and both ends of the DC line
+    assert all(np.isfinite(y).all() and y.all() for y in found.branches.values())
+    assert net.bus.index[found.bus_shunts != 0].tolist() == [12, 30]
+    assert found.star_shunts.tolist() == [0]
 
 
 @pytest.mark.parametrize(
@@ -205,10 +204,10 @@ def test_a_file_gives_the_network_and_meters_of_its_net(path):
 
 
 def test_a_command_reads_its_file_once(path, monkeypatch):
-    reads, read_text = [], pandapower_json.read_text
-    monkeypatch.setattr(pandapower_json, "read_text", lambda p: reads.append(p) or read_text(p))
+    reads, read_text = [], reader.read_text
+    monkeypatch.setattr(reader, "read_text", lambda p: reads.append(p) or read_text(p))
     inputs = load_inputs(str(path), None)
-    save_results(inputs.net_file, path, inputs.network, cs.power_flow(inputs.network))
+    inputs.reader.save_results(path, Results(inputs.network, cs.power_flow(inputs.network)))
     assert inputs.simulation is None and len(reads) == 1
 
 
@@ -221,7 +220,7 @@ def test_a_net_whose_meters_are_all_switched_off_is_simulated(tmp_path):
 
 def test_saved_results_keep_the_rest_of_the_file(path):
     network = cs.load_network(path)
-    save_results(path, path, network, cs.power_flow(network))
+    open_case(path).save_results(path, Results(network, cs.power_flow(network)))
     net = pp.from_json(path)
     assert type(net.controller.object[0]).__name__ == "ConstControl"
     np.testing.assert_allclose(voltage_of(net.res_bus_est), voltage_of(net.res_bus), atol=1e-7)

@@ -4,7 +4,8 @@ import pytest
 
 import certsync as cs
 from certsync.grid.flows import branch_flows
-from certsync.io.cases.pandapower.net import save_results
+from certsync.io.cases.load import open_case
+from certsync.io.cases.reader import Results
 from tests.io.pandapower_nets import pp, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -22,7 +23,7 @@ def test_a_saved_net_has_the_flows_of_pandapower_s_power_flow(name, tmp_path):
     net.res_shunt_est = net.res_shunt.copy()  # as from an earlier estimate
     pp.to_json(net, path)
     network = cs.load_network(net)
-    save_results(path, path, network, cs.power_flow(network))
+    open_case(path).save_results(path, Results(network, cs.power_flow(network)))
     saved = pp.from_json(path)
     assert_results_are_the_power_flow_s(saved)
     assert saved.res_shunt_est.isna().all(axis=None)

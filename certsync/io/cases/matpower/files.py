@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from certsync.errors import InputError
-from certsync.grid.network import Network
+from certsync.grid.case import Case
 from certsync.io import limits
-from certsync.io.cases.formats import refuse_other_format
+from certsync.io.cases.foreign import refuse_other_format
 from certsync.io.cases.matpower.interpreter import run
 from certsync.io.cases.matpower.mat import read_variables
-from certsync.io.cases.matpower.tables import DEVICES, FIELDS, REQUIRED, network_from_case
+from certsync.io.cases.matpower.tables import DEVICES, FIELDS, REQUIRED, case_from_tables
 from certsync.io.cases.matpower.values import Budget, Matrix, Refusal, Unknown, Value
+from certsync.io.cases.reader import CaseFile, Reader
 from certsync.io.text import decode, read_bytes
 
 
@@ -42,7 +43,15 @@ def find_case(name: str, folder: str = "") -> str | None:
     return packaged_cases().get(name.removesuffix(".m"))
 
 
-def network_from_file(path: str) -> Network:
+class MatpowerReader(Reader):
+    def case(self) -> Case:
+        if isinstance(self.source, CaseFile):
+            return _case_in_file(self.source.path)
+        name = "case dict"
+        return case_from_tables(_case_among(self.source, name), "case", lambda *_: (name, None))
+
+
+def _case_in_file(path: str) -> Case:
     files = _Files()
     case = files.read(path)
 
@@ -59,12 +68,7 @@ def network_from_file(path: str) -> Network:
         if isinstance(value := case[field], Unknown) and field in FIELDS:
             raise files.error(value, path, f", so {field} is not known")
         fields[field] = value.data if isinstance(value, Matrix) else value
-    return network_from_case(fields, Path(path).stem, locate)
-
-
-def network_from_dict(variables: Mapping[str, Any]) -> Network:
-    source = "case dict"
-    return network_from_case(_case_among(variables, source), "case", lambda *_: (source, None))
+    return case_from_tables(fields, Path(path).stem, locate)
 
 
 class _Files:

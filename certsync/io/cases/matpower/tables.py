@@ -1,6 +1,7 @@
-"""From a case's tables to a Network, with MATPOWER's meaning for every column."""
+"""From a case's tables to a Case, with MATPOWER's meaning for every column."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
 from certsync.errors import InputError
-from certsync.grid.network import PQ, PV, REFERENCE, Network, Taps
+from certsync.grid.case import Branches, Buses, Case, Devices, Role, Shunts, Switches
+from certsync.grid.labels import Labels, Names
+from certsync.grid.network import PQ, PV, REFERENCE, Taps
 from certsync.io import limits
 
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
@@ -29,6 +32,7 @@ _COLUMNS = {
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status",
     "switch": "f_bus t_bus psw qsw state thermal_rating status",  # PowerModels' extension
 }
+_POSITIONS = {name: {c: k for k, c in enumerate(text.split())} for name, text in _COLUMNS.items()}
 _RUN_TOGETHER = {"bus": 26, "gen": 30, "branch": 33, "switch": 14}  # columns, in a lone row
 
 # The file and line of a field, or of some columns of one of its rows
@@ -42,20 +46,21 @@ class _Table:
     locate: Locator
 
     def __getitem__(self, column: str) -> RealArray:
-        return self.data[:, _COLUMNS[self.name].split().index(column)]
+        return self.data[:, _POSITIONS[self.name][column]]
 
     def require(self, good: BoolArray, columns: str, cause: str) -> None:
         """Refuse the first row that is not good; its values in `columns` fill the {} of `cause`."""
         if not good.all():
-            row, titles = int(np.argmin(good)), _COLUMNS[self.name].split()
-            positions = [titles.index(column) for column in columns.split()]
+            row = int(np.argmin(good))
+            positions = [_POSITIONS[self.name][column] for column in columns.split()]
             cause = cause.format(*map(_shown, self.data[row, positions]))
             place = self.locate(self.name, row, positions)
             raise InputError(f"row {row + 1} of the {self.name} table {cause}", *place)
 
     def flag(self, column: str) -> BoolArray:
-        self.require(np.isin(self[column], (0, 1)), column, f"has the {column} {{}}, not 0 or 1")
-        return self[column] == 1
+        on = self[column] == 1
+        self.require(on | (self[column] == 0), column, f"has the {column} {{}}, not 0 or 1")
+        return on
 
     def in_use(self, rows: BoolArray, columns: str) -> "_Table":
         """The table with zeros in the other rows, once these are seen to be finite in `columns`."""
@@ -64,7 +69,7 @@ class _Table:
         return self if rows.all() else replace(self, data=np.where(rows[:, None], self.data, 0))
 
 
-def network_from_case(case: Mapping[str, Any], name: str, locate: Locator) -> Network:
+def case_from_tables(case: Mapping[str, Any], name: str, locate: Locator) -> Case:
     """`case` has the REQUIRED fields. Versions 1 and 2 agree in every column that is used."""
     _check_format(case, locate)
     base = _numbers(case, "baseMVA", locate).ravel()
@@ -76,111 +81,90 @@ def network_from_case(case: Mapping[str, Any], name: str, locate: Locator) -> Ne
     bus = bus.in_use(live, "Pd Qd Gs Bs Vm Va baseKV")
     bus.require(bus["baseKV"] >= 0, "baseKV", "has the negative baseKV {}")
     order = np.argsort(labels)
+    ranked = labels[order[:-1]]  # without the last, so that every search ends at some bus
 
     def rows(table: _Table, column: str) -> IntArray:
-        found = order[np.searchsorted(labels[order], table[column]).clip(max=len(order) - 1)]
+        found = order[ranked.searchsorted(table[column])]
         cause = "names bus {}, which the bus table lacks"
         table.require(labels[found] == table[column], column, cause)
         return found
 
-    joined = np.array([rows(switch, "f_bus"), rows(switch, "t_bus")])
-    bus_node = _nodes(live, joined[:, switch.flag("state") & switch.flag("status")])
-    ends = bus_node[np.array([rows(branch, "fbus"), rows(branch, "tbus")])]
-    closed = branch.flag("status") & (ends >= 0).all(axis=0)
+    joined = rows(switch, "f_bus"), rows(switch, "t_bus")
+    closed = switch.flag("state") & switch.flag("status")
+    ends = np.array([rows(branch, "fbus"), rows(branch, "tbus")])
+    in_service, declared = branch.flag("status"), bus["type"].astype(np.int64)
     gen_bus = rows(gen, "bus")
-    gen_node, count = bus_node[gen_bus], bus_node.max() + 1
-
-    def by_node(values: Array) -> Array:
-        total = np.zeros(count, dtype=values.dtype)
-        np.add.at(total, bus_node[live], values[live])
-        return total
-
     gen.require(~np.isnan(gen["status"]), "status", "has NaN for status")
-    running = (gen["status"] > 0) & (gen_node >= 0)
+    running = (gen["status"] > 0) & live[gen_bus]
     gen = gen.in_use(running, "Pg Qg")
-
-    declared = bus["type"].astype(np.int64)
     holding = running & (declared[gen_bus] != PQ)
     good = (gen["Vg"] > 0) & np.isfinite(gen["Vg"])
     gen.require(good | ~holding, "Vg", "has the voltage set point {}, not a positive number")
-    node_type = np.full(count, PQ)
-    ranked = np.flatnonzero(live)[np.argsort(-declared[live], kind="stable")]
-    leader = ranked[np.unique(bus_node[ranked], return_index=True)[1]]  # speaks for its node
-    node_type[gen_node[holding]] = declared[leader][gen_node[holding]]
-    magnitude = np.where(bus["Vm"] > 0, bus["Vm"], 1)[leader]
-    magnitude[gen_node[holding]] = gen["Vg"][holding]  # of several at one bus, the last counts
     with np.errstate(all="ignore"):
-        admittances = _admittances(branch, closed, _extras(case, len(closed), locate))
+        carrying = in_service & live[ends].all(axis=0)
+        y = _admittances(branch, carrying, _extras(case, len(carrying), locate))
         shunt: Array = (bus["Gs"] + 1j * bus["Bs"]) / base
-        injection: Array = -(bus["Pd"] + 1j * bus["Qd"]) / base
-        generation = (gen["Pg"] + 1j * gen["Qg"]) / base
-        np.add.at(injection, gen_bus[running], generation[running])
-        shunt, injection = by_node(shunt), by_node(injection)
-    good = (np.isfinite(shunt) & np.isfinite(injection))[bus_node] | ~live
+        load: Array = (bus["Pd"] + 1j * bus["Qd"]) / base
+        generation: Array = (gen["Pg"] + 1j * gen["Qg"]) / base
+        injection = -load
+        np.add.at(injection, gen_bus, generation)
+    good = np.isfinite(shunt) & np.isfinite(injection)
     bus.require(good, "Pd Qd Gs Bs", "has powers that overflow in per unit")
-    passive = (bus["Pd"] == 0) & (bus["Qd"] == 0) & ~np.isin(labels, gen["bus"][running])
-    passive &= ~_has_device(case, labels, locate)
-    produced: Array = np.bincount(gen_node[running], generation.real[running].clip(0), count)
-    from_node, to_node = np.where(closed, ends, -1)
-    y_ff, y_ft, y_tf, y_tt = admittances
-    network = Network(
-        name=name,
-        base_mva=float(base[0]),
-        bus_ids=labels.astype(np.int64),
-        bus_node=bus_node,
-        base_kv=base_kv,
-        from_node=from_node,
-        to_node=to_node,
-        y_ff=y_ff,
-        y_ft=y_ft,
-        y_tf=y_tf,
-        y_tt=y_tt,
-        shunt=shunt,
-        node_type=node_type,
-        injection=injection,
-        stored_voltage=magnitude * np.exp(1j * np.radians(bus["Va"][leader])),
-        generation=produced,
-        taps=_taps(branch["ratio"], base_kv[leader][ends], closed),
-        passive_buses=tuple(labels[passive].astype(np.int64).tolist()),
+
+    loaded = np.flatnonzero((bus["Pd"] != 0) | (bus["Qd"] != 0))
+    devices, device_names = Devices.gather(
+        Devices.group(Role.LOAD, np.full(len(loaded), "load"), loaded, power=-load[loaded]),
+        Devices.group(
+            Role.GENERATOR,
+            _numbered("gen", len(gen_bus)),
+            gen_bus,
+            in_service=running,
+            power=generation,
+            holds_voltage=holding,
+            vm=gen["Vg"],
+        ),
+        *_other_devices(case, labels, locate),
     )
-    return _with_idle_references(network, (declared[leader] == REFERENCE) & (node_type == PQ))
+    others = {"switches": Names(_numbered("switch", len(closed))), "devices": device_names}
+    vm, va = np.where(bus["Vm"] > 0, bus["Vm"], 1), np.radians(bus["Va"])
+    return Case(
+        name,
+        float(base[0]),
+        Labels.of_rows(labels.astype(np.int64), len(in_service), **others),
+        Buses(live, base_kv, declared, vm, va),
+        Branches(ends, y, in_service),
+        _taps(branch["ratio"], base_kv[ends]),
+        Shunts(np.flatnonzero(shunt), shunt[shunt != 0]),
+        devices,
+        switches=Switches(*joined, np.full(len(closed), -1), closed),
+        source=locate("bus", None, [])[0],
+    )
 
 
-def _nodes(live: BoolArray, joined: IntArray) -> IntArray:
-    """The node of each bus, or -1. The two rows of `joined` hold the buses of closed switches."""
-    first = np.arange(len(live))  # of the buses that each is fused with
-    if (joined := joined[:, live[joined].all(axis=0)]).size:
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import connected_components
-
-        graph = csr_array((np.ones(joined.shape[1]), tuple(joined)), shape=(len(live),) * 2)
-        group = connected_components(graph, directed=False)[1]
-        first = np.unique(group, return_index=True)[1][group]
-    return np.where(live, np.cumsum(live & (first == np.arange(len(live))))[first] - 1, -1)
+def _numbered(table: str, count: int) -> Array:
+    return np.array([f"{table} {row}" for row in range(1, count + 1)], dtype=str)
 
 
-def _with_idle_references(network: Network, idle: BoolArray) -> Network:
-    """A reference bus with no generator is a load bus, unless nothing else can take its part."""
-    if not idle.any():
-        return network
-    held = np.isin(network.islands, network.islands[network.node_type != PQ])
-    return replace(network, node_type=np.where(idle & ~held, REFERENCE, network.node_type))
-
-
-def _has_device(case: Mapping[str, Any], labels: RealArray, locate: Locator) -> BoolArray:
-    """The buses with one of the DEVICES in service. A table that is not understood may name any."""
-    found = np.zeros(len(labels), dtype=bool)
-    for field, (buses, status) in DEVICES.items():
-        try:
-            rows = np.atleast_2d(_numbers(case, field, locate) if field in case else [])
-        except InputError:
-            return np.ones_like(found)
-        if rows.size:
-            if rows.ndim > 2 or rows.shape[1] <= max(buses):
-                return np.ones_like(found)
-            on = rows[:, [column for column in status if column < rows.shape[1]]].all(axis=1)
-            found |= np.isin(labels, rows[on][:, buses])
-    return found
+def _other_devices(
+    case: Mapping[str, Any], labels: RealArray, locate: Locator
+) -> Iterator[tuple[Devices, Array]]:
+    """The DEVICES, whose power is not read. A table that is not understood may name any bus."""
+    for field in (field for field in DEVICES if field in case):
+        (columns, status), rows = DEVICES[field], None
+        with suppress(InputError):
+            rows = np.atleast_2d(_numbers(case, field, locate))
+        if rows is not None and not rows.size:
+            continue
+        if rows is None or rows.ndim > 2 or rows.shape[1] <= max(columns):
+            everywhere = np.arange(len(labels))
+            yield Devices.group(Role.NOT_UNDERSTOOD, np.full(len(labels), field), everywhere)
+            continue
+        on = rows[:, [column for column in status if column < rows.shape[1]]].all(axis=1)
+        order, names = np.argsort(labels), _numbered(field, len(rows))
+        for column in columns:
+            known = np.isin(rows[:, column], labels)
+            bus = order[np.searchsorted(labels, rows[known, column], sorter=order)]
+            yield Devices.group(Role.OTHER_SOURCE, names[known], bus, in_service=on[known])
 
 
 def _check_format(case: Mapping[str, Any], locate: Locator) -> None:
@@ -239,7 +223,7 @@ def _live_buses(bus: _Table) -> BoolArray:
     first = np.zeros(len(labels), dtype=bool)
     first[np.unique(labels, return_index=True)[1]] = True
     bus.require(first, "bus_i", "repeats bus {}")
-    known = np.isin(types, (PQ, PV, REFERENCE, _ISOLATED))
+    known = (types == PQ) | (types == PV) | (types == REFERENCE) | (types == _ISOLATED)
     bus.require(known, "type", "has the type {}, not 1 (PQ), 2 (PV), 3 (reference) or 4 (isolated)")
     if (types == _ISOLATED).all():
         raise InputError("the case has no bus in service", *bus.locate("bus", None, []))
@@ -258,8 +242,11 @@ def _extras(case: Mapping[str, Any], rows: int, locate: Locator) -> list[Array]:
 
 
 def _admittances(branch: _Table, closed: BoolArray, extras: list[Array]) -> ComplexArray:
-    """y_ff, y_ft, y_tf and y_tt of a pi section behind an ideal transformer at its from end."""
-    branch = branch.in_use(closed, "r x b ratio angle")
+    """y_ff, y_ft, y_tf and y_tt of a pi section behind an ideal transformer at its from end.
+
+    Only `closed` branches are checked. The others' numbers matter once they are switched in.
+    """
+    branch.in_use(closed, "r x b ratio angle")
     g, r_asym, x_asym, g_asym, b_asym = extras
     impedance, charging = branch["r"] + 1j * branch["x"], g + 1j * branch["b"]
     branch.require((impedance != 0) | ~closed, "r x", "is in service with zero impedance")
@@ -268,15 +255,16 @@ def _admittances(branch: _Table, closed: BoolArray, extras: list[Array]) -> Comp
     tap = ratio * np.exp(1j * np.radians(branch["angle"]))
     y_ff = (forward + charging / 2) / ratio**2
     y_tt = backward + (charging + g_asym + 1j * b_asym) / 2
-    y = np.where(closed, [y_ff, -forward / tap.conj(), -backward / tap, y_tt], 0)
-    branch.require(np.isfinite(y.sum(axis=0)), "r x b ratio", "has an admittance that overflows")
+    y = np.array([y_ff, -forward / tap.conj(), -backward / tap, y_tt])
+    good = np.isfinite(y.sum(axis=0)) | ~closed
+    branch.require(good, "r x b ratio", "has an admittance that overflows")
     return y
 
 
-def _taps(ratio: Array, end_kv: Array, closed: BoolArray) -> Taps:
+def _taps(ratio: Array, end_kv: Array) -> Taps:
     """A ratio of 0 marks a line, unless the branch joins two voltage levels."""
     levels = (end_kv[0] != end_kv[1]) & (end_kv > 0).all(axis=0)
-    ratio = np.where(closed, np.where(ratio == 0, levels, ratio), 0.0)
+    ratio = np.where(ratio == 0, levels, ratio)
     unknown = np.full(len(ratio), np.nan)
     return Taps(ratio, np.zeros(len(ratio), dtype=bool), unknown, unknown)
 

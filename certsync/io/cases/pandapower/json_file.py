@@ -12,13 +12,13 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 from certsync.errors import InputError
 from certsync.io.atomic import write_text
-from certsync.io.cases.formats import describe_json
-from certsync.io.text import read_text
+from certsync.io.cases.foreign import describe_json
+from certsync.io.cases.reader import CaseFile, parse_json
 
 _SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "sn_kva", "user_pf_options")
 _NOT_NEEDED = ("controller", "characteristic", "protection", "group", "output_writer")
@@ -52,37 +52,16 @@ def calling_pandapower(action: str, source: str | None) -> Iterator[None]:
         logger.setLevel(level)
 
 
-class NetFile(os.PathLike[str]):
-    """The path of a net's file, which is parsed once however many readers it is passed to."""
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.fspath(path)
-
-    def __fspath__(self) -> str:
-        return self.path
-
-    @classmethod
-    def of(cls, path: str | os.PathLike[str]) -> "NetFile":
-        return path if isinstance(path, NetFile) else cls(path)
-
-    @cached_property
-    def parsed(self) -> tuple[Any, dict[str, Any]]:
-        return _document(self.path)
-
-    @cached_property
-    def net(self) -> Any:
-        return _net(self.parsed[1], self.path)
-
-
 def read_net(path: str | os.PathLike[str]) -> Any:
     """The net in a file from `pandapower.to_json`, without its controllers, groups and geodata."""
-    return NetFile.of(path).net
+    file = path if isinstance(path, CaseFile) else CaseFile(path)
+    return _net(_content(file), file.path)
 
 
 def _net(content: dict[str, Any], source: str) -> Any:
     pandapower = import_pandapower(source)
     with calling_pandapower("read the pandapower net", source):
-        net = copy.deepcopy(_empty_net())
+        net = empty_net()
         for key, entry in content.items():
             if key in _SETTINGS or key == "std_types":
                 net[key] = _plain(entry)
@@ -96,10 +75,10 @@ def _net(content: dict[str, Any], source: str) -> Any:
 
 
 def copy_with_tables(
-    source: NetFile, path: str | os.PathLike[str], frames: Mapping[str, Any]
+    source: CaseFile, path: str | os.PathLike[str], frames: Mapping[str, Any]
 ) -> None:
     """Copy a net's file with some tables of floats replaced, and all else as it was."""
-    document, content = source.parsed
+    document, content = source.json, _content(source)
     for name, frame in frames.items():
         data = frame.astype(object).where(frame.abs() < math.inf, None).to_numpy().tolist()
         table = {"columns": list(frame.columns), "index": frame.index.tolist(), "data": data}
@@ -113,28 +92,26 @@ def copy_with_tables(
     write_text(path, json.dumps(document, indent=2))
 
 
-@cache
-def _empty_net() -> Any:
+def empty_net() -> Any:
     """Making one takes pandapower far longer than copying it, or than reading most files."""
+    return copy.deepcopy(_first_empty_net())
+
+
+@cache
+def _first_empty_net() -> Any:
     return import_pandapower().create_empty_network()
 
 
-def _document(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
-    """A file's JSON, and the part of it that holds the net's entries."""
-    source, text = os.fspath(path), read_text(path)
-    try:
-        document = content = json.loads(text)
-        if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
-            content = document.get("_object")
-            if isinstance(content, str):  # older versions nest the text
-                content = document["_object"] = json.loads(content)
-    except json.JSONDecodeError as error:
-        raise InputError(f"this is not valid JSON: {error.msg}", source, error.lineno) from None
-    except (RecursionError, ValueError):
-        raise InputError("the JSON is nested too deeply, or a number is too long", source) from None
+def _content(file: CaseFile) -> dict[str, Any]:
+    """The part of a file's JSON that holds the net's entries."""
+    document = content = file.json
+    if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
+        content = document.get("_object")
+        if isinstance(content, str):  # older versions nest the text
+            content = document["_object"] = parse_json(content, file.path)
     if not (isinstance(content, dict) and _is_table(content.get("bus"))):
-        raise InputError(describe_json(document), source)
-    return document, content
+        raise InputError(describe_json(document), file.path)
+    return content
 
 
 def _is_table(entry: Any) -> bool:

@@ -7,24 +7,28 @@ import numpy as np
 from certsync._arrays import Array, ComplexArray
 from certsync.grid.flows import branch_flows
 from certsync.grid.network import Network
+from certsync.io.cases.reader import Results
+from certsync.io.meters.sites import Sites, is_from_net
+from certsync.io.results.states import state_columns
 
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _SIDES |= dict.fromkeys(("line", "impedance", "switch"), ("from", "to"))
 _STAR_POINT = "hv-star"
 
 
-def result_tables(net: Any, network: Network, res_bus: Any) -> dict[str, Any]:
-    """Every `res_*_est` table of the net, for the state in `res_bus`, which is from `bus_results`.
+def result_tables(net: Any, state: Results) -> dict[str, Any]:
+    """Every `res_*_est` table of the net.
 
     Tables and cells that we do not compute are NaN, so that none outlives an earlier estimate.
     """
+    network, res_bus = state.network, _bus_results(state)
     tables = {
         key: net[key].iloc[:0].astype(float).reindex(net[key].index)
         for key in net
         if key.startswith("res_") and key.endswith("_est") and hasattr(net[key], "iloc")
     }
     tables["res_bus_est"] = res_bus.reindex(net["bus"].index)
-    if network.elements is None:
+    if not is_from_net(network):  # though its buses agree
         return tables
     voltage = res_bus.vm_pu * np.exp(1j * np.deg2rad(res_bus.va_degree))
     ends = _ends(network, voltage.fillna(0).to_numpy())
@@ -36,26 +40,49 @@ def result_tables(net: Any, network: Network, res_bus: Any) -> dict[str, Any]:
     return tables
 
 
+def _bus_results(state: Results) -> Any:
+    """res_bus_est: powers load-positive, shunts included.
+
+    The power of a group of fused buses stands at one of them. Dead buses get NaN.
+    """
+    import pandas as pd
+
+    network = state.network
+    nodes = network.to_nodes(state.voltage)
+    injection = network.site_power(nodes)[: network.n_nodes]
+    demand = (np.conj(network.shunt) * np.abs(nodes) ** 2 - injection) * network.base_mva
+    power = np.zeros(network.n_buses, dtype=np.complex128)
+    power[Sites(network).node_bus[~network.auxiliary]] = demand[~network.auxiliary]
+    extra = {"p_mw": power.real, "q_mvar": power.imag}
+    if state.extra_columns is not None:
+        extra.update(state.extra_columns)
+    columns = state_columns(state.voltage, network, extra, state.measurements)
+    labels = columns.pop("bus")
+    frame = pd.DataFrame(columns, index=labels)
+    frame.loc[network.bus_node < 0] = np.nan
+    return frame
+
+
 def _ends(network: Network, voltage: ComplexArray) -> Any:
     """A row per branch end, under the index of its element."""
     import pandas as pd
 
-    elements, flows = network.elements, branch_flows(network, voltage)
-    assert elements is not None
+    labels, flows = network.labels, branch_flows(network, voltage)
+    elements = [label.split() for label in labels.branches.labels.tolist()] * 2
     node = network.site_node[network.n_nodes :]
-    at_bus = pd.Series(voltage, network.bus_ids).reindex(elements.side_bus, fill_value=0)
+    at_bus = np.append(voltage, 0)[network.end_bus.ravel()]
     v = np.where(node >= 0, network.to_nodes(voltage)[node], at_bus)
     v[v == 0] = np.nan
     columns: dict[str, Array] = {
-        "table": np.tile(elements.table, 2),
-        "side": elements.side,
+        "table": np.array([table for table, _ in elements], dtype=str),
+        "side": labels.side_names().ravel(),
         "p_{}_mw": np.concatenate([flows.p_from_mw, flows.p_to_mw]),
         "q_{}_mvar": np.concatenate([flows.q_from_mvar, flows.q_to_mvar]),
         "i_{}_ka": np.concatenate([flows.i_from_ka, flows.i_to_ka]),
         "vm_{}_pu": np.abs(v),
         "va_{}_degree": np.angle(v, deg=True),
     }
-    return pd.DataFrame(columns, index=np.tile(elements.index, 2))
+    return pd.DataFrame(columns, index=np.array([index for _, index in elements], dtype=np.int64))
 
 
 def _element_results(name: str, table: Any, ends: Any) -> Any:
