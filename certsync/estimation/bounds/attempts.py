@@ -47,7 +47,7 @@ def previous_multipliers(candidate: Candidate, so_far: Assessment) -> Finding | 
 
 def local_on_all_states(candidate: Candidate, so_far: Assessment) -> Finding | None:
     """Where it is all but sure to fail, it waits until the test has passed on the usual range."""
-    if _usual(candidate) > 0 and _needs_a_range(candidate.problem):
+    if _needs_a_range(candidate.problem) and _usual(candidate) > 0:
         return None
     return run_test(candidate, "local", None)
 
