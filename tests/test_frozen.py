@@ -9,6 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 import certsync as cs
+from certsync.study import solved_case
+from tests.support import DATA, simulated
 
 COPIES = {
     "itself": lambda record: record,
@@ -74,3 +76,57 @@ def test_what_is_made_from_a_read_only_matrix_is_an_ordinary_one():
         made.data *= 2
         assert np.array_equal(made.toarray(), 2 * RING)
     assert np.array_equal(matrix.toarray(), RING)
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return simulated("case14", meters="all", sigma_vm=0.004)[:2]
+
+
+@pytest.mark.parametrize("how", COPIES)
+def test_an_edited_result_is_judged_on_its_own_voltages(grid, how, tmp_path):
+    result = COPIES[how](cs.estimate(*grid))
+    cs.write_proof(tmp_path / "honest.json", grid, result)
+    lowest, before = result.minima[0].voltage.copy(), cs.meter_estimates(*grid, result).estimate
+    result.voltage[:] *= 1.1
+    with pytest.raises(cs.SolverError, match="does not meet the point's objective"):
+        cs.write_proof(tmp_path / "edited.json", grid, result)
+    degree = np.where(grid[1].kind == 0, 1, 2)  # of a magnitude and of a power, in the voltages
+    assert cs.meter_estimates(*grid, result).estimate == pytest.approx(before * 1.1**degree)
+    assert np.array_equal(result.minima[0].voltage, lowest)
+
+
+@pytest.mark.parametrize("how", ["itself", "copy", "deepcopy", "pickle"])
+def test_a_used_estimator_that_is_given_another_network_uses_that_one(grid, how):
+    network, meters = grid
+    estimator = cs.Estimator(network, prove=True)
+    first = estimator.estimate(meters)
+    halved = {name: getattr(network, name) / 2 for name in ("y_ff", "y_ft", "y_tf", "y_tt")}
+    estimator = COPIES[how](estimator)
+    estimator.network = replace(network, **halved)
+    expected = cs.estimate(estimator.network, meters).objective
+    assert abs(expected - first.objective) > 1
+    assert estimator.estimate(meters).objective == pytest.approx(expected)
+
+
+def test_an_estimator_does_not_follow_the_lists_that_it_was_given(grid):
+    limits = [0.9, 1.03]
+    estimator = cs.Estimator(grid[0], vm_range=limits)
+    limits[1] = 1.2
+    result = estimator.estimate(grid[1])
+    assert np.abs(result.voltage).max() == pytest.approx(1.03)
+
+
+def test_a_relaxation_shares_no_array_with_its_point():
+    result = cs.solve_staircase(cs.PhaseProblem(RING))
+    result.x[:] = 0
+    assert np.abs(result.factor) == pytest.approx(1)
+
+
+def test_a_solved_case_is_read_again_once_its_file_has_changed(tmp_path):
+    text, path = (DATA / "verdicts/four.m").read_text(), tmp_path / "case.m"
+    path.write_text(text)
+    network, before = solved_case(str(path))
+    assert solved_case(str(path))[0] is network
+    path.write_text(text.replace("1 4 0 0.5 ", "1 4 0 0.25 "))
+    assert abs(np.angle(solved_case(str(path))[1][3])) < 0.6 * abs(np.angle(before[3]))

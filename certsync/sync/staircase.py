@@ -96,7 +96,7 @@ def solve_staircase(
         certificate.objective,
         1,
         iterations,
-        best[:, None],
+        best[:, None].copy(),
     )
     return Staircase(**vars(found), status=_outcome(found, start))
 

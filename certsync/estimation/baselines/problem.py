@@ -6,13 +6,14 @@ from typing import Any
 
 from certsync._arrays import ComplexArray
 from certsync._caching import cached_property
+from certsync._frozen import Frozen
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 
 
 @dataclass(frozen=True, eq=False)
-class FullProblem:
+class FullProblem(Frozen):
     """Weighted least squares in magnitudes and angles. A point has a complex voltage per bus."""
 
     network: Network
