@@ -66,9 +66,10 @@ def widen(candidate: Candidate, finding: Finding | None, wider: Sequence[Range])
     best, verdict, evidence = finding, candidate.judge(finding.bound), finding.evidence
     if not (verdict.certified or _missed_by_rounding(verdict)):
         return finding
+    lean = 1 if evidence.test == "floor" else 0  # it seldom passes on the widest ranges
     failing, passing = -1, len(wider)
     while passing - failing > 1:
-        middle = (failing + passing + 1) // 2  # the widest ranges seldom pass
+        middle = (failing + passing + lean) // 2
         other = run_test(candidate, evidence.test, wider[middle], evidence.multipliers, rounds=1)
         other = other or Finding()
         theirs = candidate.judge(other.bound)
