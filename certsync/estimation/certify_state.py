@@ -20,8 +20,8 @@ from certsync.estimation.solve.feasibility import distance, nearest_feasible
 from certsync.estimation.solve.minimum import settle
 from certsync.estimation.solve.search import Found
 from certsync.grid.kinds import KINDS
-from certsync.grid.measurements import Measurements
-from certsync.grid.network import Network, require_network
+from certsync.grid.measurements import Measurements, meters_on
+from certsync.grid.network import Network
 from certsync.grid.places import describe_meter, name_buses
 from certsync.grid.zero_injections import with_zero_injections
 
@@ -45,7 +45,7 @@ def certify_state(
     only if its digits hide a state that meets the exact meters, and it is certified only if that
     state is too, at nearly the same objective.
     """
-    require_network(network)
+    measurements = meters_on(network, measurements)
     given = node_state(network, voltage)
     request = Request(prove, tolerance, vm_range, angle_range_degree)
     meters = with_zero_injections(network, measurements) if zero_injections else measurements

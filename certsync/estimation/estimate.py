@@ -11,7 +11,7 @@ from certsync.estimation.problem.solution import node_state
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.removal import estimate_without_bad_data
 from certsync.estimation.results import Estimate
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network, require_network
 
 
@@ -80,6 +80,7 @@ def estimate_with(
     last: ComplexArray | None = None,
 ) -> Estimate:
     """`last`, the previous snapshot's state, replaces the search if it leads to a sure result."""
+    measurements = meters_on(network, measurements)
     fitter = Fitter(
         network, measurements, settings.request, settings.magnitudes, settings.zero_injections
     )

@@ -15,7 +15,7 @@ from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.solve.record import Minimum, SearchRecord
 from certsync.grid import kinds
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 
 
@@ -124,12 +124,13 @@ def state_errors(
 
 
 def _residuals(network: Network, given: Measurements, result: Estimate) -> RealArray:
+    given = meters_on(network, given)
     predicted = kinds.read(network, given.kind, given.site, network.to_nodes(result.voltage))
     return kinds.residual(given.kind, given.value, predicted)
 
 
 def _reduction(network: Network, given: Measurements, result: Estimate) -> Reduction:
-    return Reduction(network, given, result.removed, result.zero_injections)
+    return Reduction(network, meters_on(network, given), result.removed, result.zero_injections)
 
 
 def _held(result: Estimate) -> Magnitudes:

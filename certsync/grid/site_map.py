@@ -132,18 +132,20 @@ class SiteMap(Frozen):
     def _ends_in(self, to: "SiteMap") -> IntArray:
         """Each branch end's number in `to`, or -1."""
         m, to_m = self.end_node.shape[1], to.end_node.shape[1]
+        ours, theirs = self._bus_pairs(), to._bus_pairs()
         if self.branch_labels and to.branch_labels:
             number = {key: k for k, key in enumerate(_end_keys(to.branch_labels))}
             ends = np.array([number.get(key, -1) for key in _end_keys(self.branch_labels)], int)
-            # Of a branch that was turned round, it is not known which end a meter means.
-            ours, theirs = self._bus_pairs(), to._bus_pairs()
-            for end in np.flatnonzero(ends >= 0).tolist():
-                pair = ours[end % m]
-                if pair[0] != pair[1] and pair[::-1] == theirs[ends[end] % to_m]:
+        else:
+            branch = _match_rows(ours, theirs)
+            ends = np.where(branch >= 0, [branch, branch + to_m], -1).ravel()
+        # An end that is now at another bus is another place, as when a branch is turned round.
+        for end, found in enumerate(ends.tolist()):
+            if found >= 0:
+                before, now = ours[end % m][end // m], theirs[found % to_m][found // to_m]
+                if before != now and None not in (before, now):
                     ends[end] = -1
-            return ends
-        branch = _match_rows(self._bus_pairs(), to._bus_pairs())
-        return np.where(branch >= 0, [branch, branch + to_m], -1).ravel()
+        return ends
 
     def _bus_pairs(self) -> list[tuple[Any, Any]]:
         labels = [*self.bus_ids.tolist(), None]
@@ -171,7 +173,7 @@ def _match_rows(ours: list[tuple[Any, Any]], theirs: list[tuple[Any, Any]]) -> I
     """Our rows among theirs, or -1. Rows shift when one is deleted, so they go by their buses.
 
     Parallel branches keep their order, and cannot be told apart once one of them is gone. In a
-    table of the same length, a row that is left over on both sides and keeps a bus was rewired.
+    table of the same length, a row that is left over on both sides was rewired.
     """
     rows: dict[Hashable, list[int]] = {}
     for row, pair in enumerate(theirs):
@@ -179,7 +181,6 @@ def _match_rows(ours: list[tuple[Any, Any]], theirs: list[tuple[Any, Any]]) -> I
     known = {p: iter(rows[p]) for p, n in Counter(ours).items() if len(rows.get(p, ())) >= n}
     match = np.array([next(known[pair]) if pair in known else -1 for pair in ours], dtype=np.int64)
     if len(ours) == len(theirs):
-        for row in np.setdiff1d(np.flatnonzero(match < 0), match).tolist():
-            if any(a == b or None in (a, b) for a, b in zip(ours[row], theirs[row], strict=True)):
-                match[row] = row
+        rewired = np.setdiff1d(np.flatnonzero(match < 0), match)
+        match[rewired] = rewired
     return match

@@ -13,7 +13,7 @@ from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
-from certsync.grid.measurements import VM, Measurements
+from certsync.grid.measurements import VM, Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.sync.problem import PhaseProblem
 
@@ -41,7 +41,7 @@ def as_grid(problem: Any) -> Grid:
     types = [type(part) for part in problem] if isinstance(problem, tuple | list) else None
     if types != [Network, Measurements]:
         raise InputError("the problem must be a PhaseProblem or a pair (network, measurements)")
-    return problem[0], problem[1]
+    return problem[0], meters_on(*problem)
 
 
 def grid_statement(problem: WlsProblem) -> Record:

@@ -17,7 +17,7 @@ from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.estimation.solve.across_islands import search_islands
 from certsync.estimation.solve.starts import no_load_phases
 from certsync.estimation.theory import Margins, margins
-from certsync.grid.measurements import VM, Measurements, P, Q, require_one_snapshot
+from certsync.grid.measurements import VM, Measurements, P, Q, meters_on
 from certsync.grid.network import Network
 from certsync.grid.zero_injections import with_zero_injections
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
@@ -53,7 +53,7 @@ def observability(
     The margins are taken at the bus voltages given, else at the estimate, or at a flat state if
     there can be none. `zero_injections` is as in `estimate`; `critical` counts only your meters.
     """
-    require_one_snapshot(measurements)
+    measurements = meters_on(network, measurements)
     count = len(measurements)
     if zero_injections:
         measurements = with_zero_injections(network, measurements)
@@ -83,8 +83,10 @@ def observability(
 def _islands(network: Network, rho: IntArray, theta: IntArray) -> tuple[tuple[int, ...], ...]:
     group, live = groups(network.islands, rho, theta), network.bus_node >= 0
     members: dict[int, list[int]] = {}
-    for label, key in zip(network.bus_ids[live], group[network.bus_node[live]], strict=True):
-        members.setdefault(key, []).append(int(label))
+    for label, key in zip(
+        network.bus_ids[live].tolist(), group[network.bus_node[live]], strict=True
+    ):
+        members.setdefault(key, []).append(label)
     return tuple(sorted(map(tuple, members.values()), key=len, reverse=True))
 
 

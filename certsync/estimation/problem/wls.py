@@ -14,8 +14,8 @@ from certsync.errors import InputError
 from certsync.estimation.problem.constant import angle_disagreement
 from certsync.estimation.problem.indexing import Indexing, find_indexing
 from certsync.estimation.problem.merging import merge, with_auxiliary_injections
-from certsync.grid.measurements import Measurements, require_one_snapshot
-from certsync.grid.network import Network, require_network
+from certsync.grid.measurements import Measurements, meters_on
+from certsync.grid.network import Network
 from certsync.linalg.ball import (
     UNIT,
     Ball,
@@ -323,8 +323,7 @@ def pose(
     """The problem of the `active` meters, on the pattern of them all."""
     if magnitudes not in ("auto", "fixed", "free"):
         raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
-    require_network(network)
-    require_one_snapshot(measurements)
+    measurements = meters_on(network, measurements)
     columns = with_auxiliary_injections(network, measurements)
     if active is not None:
         active = np.append(active, np.ones(len(columns[0]) - len(measurements), dtype=bool))

@@ -12,7 +12,7 @@ from certsync.io.cases.reader import CaseFile, Reader
 @dataclass(frozen=True)
 class Format:
     noun: str  # a case of this format, in a sentence
-    reader: str  # "module:class" below this package; it is imported on first use
+    reader: str  # "module:class", which is imported on first use
     takes_file: Callable[[CaseFile], bool]  # which may be a folder
     takes_object: Callable[[Any], bool] = lambda _: False
     has_meters: bool = False  # a case may hold its own, so it may be given as a meter table
@@ -25,7 +25,7 @@ class Format:
 
     def open(self, source: Any) -> Reader:
         module, _, name = self.reader.partition(":")
-        return getattr(import_module(f"{__package__}.{module}"), name)(source)
+        return getattr(import_module(module, __package__), name)(source)
 
 
 def _is_net(given: Any) -> bool:
@@ -36,7 +36,7 @@ def _is_net(given: Any) -> bool:
 FORMATS = (
     Format(
         "a pandapower net",
-        "pandapower.reader:NetReader",
+        ".pandapower.reader:NetReader",
         takes_file=lambda file: file.suffix == ".json" and not os.path.isdir(file),
         takes_object=_is_net,
         has_meters=True,
@@ -44,7 +44,7 @@ FORMATS = (
     ),
     Format(
         "a MATPOWER case",
-        "matpower.files:MatpowerReader",
+        ".matpower.files:MatpowerReader",
         takes_file=lambda file: not os.path.isdir(file),
         takes_object=lambda given: isinstance(given, Mapping),
     ),

@@ -15,7 +15,7 @@ from numba.core import event
 from certsync._arrays import Array, ComplexArray
 from certsync.errors import CertsyncError, InputError
 from certsync.estimation.baselines.problem import FullProblem
-from certsync.grid.measurements import Measurements, require_one_snapshot
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.study.compare.angles import ANGLES
 from certsync.study.compare.full import FULL
@@ -171,8 +171,7 @@ def _kind_of(problem: Any, **ranges: Any) -> tuple[Any, ProblemKind]:
         return problem, ANGLES
     match problem:
         case (Network() as network, measurements):
-            require_one_snapshot(measurements)
-            return FullProblem(network, measurements, ranges), FULL
+            return FullProblem(network, meters_on(network, measurements), ranges), FULL
     raise InputError(
         f"expected a PhaseProblem or a pair (network, measurements), got {type(problem).__name__}"
     )

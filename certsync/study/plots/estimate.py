@@ -12,7 +12,7 @@ from certsync.estimation.diagnostics.bad_data import default_threshold
 from certsync.estimation.results import Estimate, meter_residuals, scaled_residuals
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.report.estimates import estimate_title
 from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
@@ -49,6 +49,7 @@ def _profile(
     angle.plot(live + 1, phase[network.bus_node[live]], "o", label="estimate", zorder=3, **style)
 
     style |= {"markersize": 1.7 * style["markersize"], "color": "0.75", "label": "reading"}
+    meters = meters_on(network, meters)
     read = meters.select(kinds.each(meters.kind, lambda k: k.quantity == Quantity.VOLTAGE))
     wraps = kinds.each(read.kind, lambda k: k.wraps)
     apart = np.degrees(kinds.wrap(read.value - np.angle(nodes[read.site])))
@@ -63,7 +64,7 @@ def _profile(
     angle.set_ylabel("angle (degrees)")
     for axes in (size, angle):
         axes.ticklabel_format(axis="y", useOffset=False)
-        if network.n_buses <= _MOST_LABELS and network.bus_ids.max() < 1000:
+        if network.n_buses <= _MOST_LABELS and max(len(str(bus)) for bus in network.bus_ids) <= 3:
             axes.set_xticks(live + 1, map(str, network.bus_ids[live]))
             axes.set_xlabel("bus")
         else:
