@@ -142,7 +142,7 @@ def exact_fit_cost(weights: RealArray) -> float:
     limit; one with a sigma of 1e3 or more is switched off, and has no say.
     """
     in_use = weights[weights > 1e-6]
-    limit = max(1e6, in_use.min()) if len(in_use) else 1e6
+    limit = max(1e6, -largest(-in_use)) if len(in_use) else 1e6
     return 1e-16 * float(np.minimum(weights, limit).sum())
 
 

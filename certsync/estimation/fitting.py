@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from certsync._arrays import ComplexArray
+from certsync._caching import cached_property
 from certsync.errors import Notice
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.diagnostics.causes import likely_cause
@@ -33,7 +34,7 @@ class Fit:
     problem: WlsProblem
     found: Found
 
-    @property
+    @cached_property
     def chi_square(self) -> ChiSquare:
         return chi_square(self.found.solution.objective, self.problem.degrees_of_freedom)
 

@@ -13,7 +13,7 @@ from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.bounds.expansion import Expansion, expand
 from certsync.estimation.bounds.region import Range, ranges_to_try, within
 from certsync.estimation.bounds.request import Request
-from certsync.estimation.problem.exact_meters import may_be_missed
+from certsync.estimation.problem.exact_meters import any_may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
@@ -34,6 +34,7 @@ class Candidate:
         self.problem, self.solution, self.request = problem, solution, request
         self.magnitudes = np.abs(solution.voltage) if magnitudes is None else magnitudes
         self.rounding = problem.objective_error(solution.voltage, solution.predicted)
+        self._verdicts: dict[Bound | None, Certificate] = {}
         # Whether it is among the states that the caller allows, so that a bound can certify it
         self.allowed = (
             solution.feasible
@@ -44,17 +45,20 @@ class Candidate:
     @cached_property
     def tolerance(self) -> float:
         problem, charge = self.problem, 0.0
-        if self.allowed and may_be_missed(problem).any():
+        if self.allowed and any_may_be_missed(problem):
             with np.errstate(all="ignore"):
                 charge = self.expansion.charge
         given = self.request.tolerance
         return problem.tolerance(self.solution.objective, self.rounding, given, charge)
 
     def judge(self, bound: Bound | None) -> Certificate:
-        error = self.solution.feasibility_cost
-        if bound is not None and bound.rigorous:
-            return decide(bound, self.objective, self.tolerance, error)
-        return decide(bound, self.solution.objective, self.tolerance, error + self.rounding)
+        if bound not in self._verdicts:
+            objective, error = self.solution.objective, self.rounding
+            if bound is not None and bound.rigorous:
+                objective, error = self.objective, 0.0
+            error += self.solution.feasibility_cost
+            self._verdicts[bound] = decide(bound, objective, self.tolerance, error)
+        return self._verdicts[bound]
 
     @cached_property
     def objective(self) -> float:

@@ -13,7 +13,7 @@ from certsync.estimation.bounds.local import local_test
 from certsync.estimation.bounds.multipliers import Test
 from certsync.estimation.bounds.region import Region
 from certsync.estimation.bounds.sector import sector_test
-from certsync.estimation.problem.exact_meters import allowed_miss, may_be_missed
+from certsync.estimation.problem.exact_meters import allowed_miss, any_may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
@@ -63,11 +63,11 @@ class Evidence:
     @property
     def charge(self) -> float:
         """What the bound gives up so that its states include the estimate."""
-        return self._expansion.charge if may_be_missed(self.problem).any() else 0.0
+        return self._expansion.charge if any_may_be_missed(self.problem) else 0.0
 
     def extended_to(self, voltage: ComplexArray, bound: float) -> float:
         """This evidence's bound, less what it costs to let the states miss as this one does."""
-        if not may_be_missed(self.problem).any():
+        if not any_may_be_missed(self.problem):
             return bound
         ours, theirs = self._expansion, allowed_miss(self.problem, voltage)
         wider = replace(ours, allowed_miss=np.maximum(ours.allowed_miss, theirs))

@@ -5,6 +5,7 @@ are plain floats. All that follows from them is computed in `Numbers`: plain arr
 balls that enclose the exact values.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +98,11 @@ class Expansion:
         indexing = self.problem.indexing
         return np.concatenate([indexing.held, np.zeros(len(indexing.current_sites), dtype=bool)])
 
+    @cached_property
+    def reciprocals(self) -> Numbers:
+        """Per modulus, one over its phasor at the expansion point."""
+        return self.phases.conj() / self.moduli
+
     def spare(self, vm_curvature: RealArray) -> RealArray:
         """Per modulus, the weight on rho^2 that is left once the angle meters are paid."""
         if not self.problem.indexing.has_phasors:  # nothing to pay
@@ -110,7 +116,7 @@ class Expansion:
 
     def offset_within(self, low: RealArray, high: RealArray) -> float:
         """The offset, less the charge and the most of d (u^2 - u0^2) for the box multipliers d."""
-        offset = float(np.nextafter(self.offset - self.charge, -np.inf))
+        offset = math.nextafter(self.offset - self.charge, -math.inf)
         if not len(at := self.box_multipliers.nonzero()[0]):
             return offset
         d, u0 = self.box_multipliers[at], self.u0[at]

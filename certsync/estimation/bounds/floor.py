@@ -47,8 +47,10 @@ class _Graph:
     shape: Shape
     rows: Rows
     signs: RealArray
-    entries: IntArray  # those of the power rows that join two nodes...
-    link_of_entry: IntArray  # ...and the link that each lies on
+    # Per entry of the power rows that joins two nodes
+    site_of_entry: IntArray
+    size_of_entry: RealArray
+    link_of_entry: IntArray
     of_currents: IntArray  # the links that the entries of currents lie on
 
     @cached_property
@@ -59,10 +61,17 @@ class _Graph:
         in_k[currents] = in_k[links] = False
         return in_k
 
+    @cached_property
+    def admittance(self) -> RealArray:
+        """Per link between two nodes, the largest that a power site has across it, or 1."""
+        admittance = np.ones(np.count_nonzero(self.shape.links[0] < self.shape.indexing.analysis.n))
+        np.maximum.at(admittance, self.link_of_entry, self.size_of_entry)
+        return admittance
+
     def metered_links(self, indexing: Indexing) -> BoolArray:
         """The links that a meter reads across. The others are left over from inactive meters."""
         metered = np.zeros(self.rows.count, dtype=bool)
-        read = indexing.read_sites[indexing.powers.rows.row[self.entries]]
+        read = indexing.read_sites[self.site_of_entry]
         metered[self.link_of_entry[read]] = metered[self.of_currents] = True
         return metered
 
@@ -80,9 +89,10 @@ def _graph(indexing: Indexing) -> _Graph:
     rows, position = lay_out_terms(number, links.ravel(), links[1], n + currents.count)
     signs = group_sum(np.repeat([1.0, -1.0], links.shape[1]), position, len(position))
     of_powers = far < len(powers.row)
-    return _Graph(
-        Shape(indexing, links), rows, signs, far[of_powers], link[of_powers], link[~of_powers]
-    )
+    entries = far[of_powers]
+    sites, sizes = powers.row[entries].astype(np.intp), np.abs(indexing.powers.admittance[entries])
+    shape = Shape(indexing, links)
+    return _Graph(shape, rows, signs, sites, sizes, link[of_powers], link[~of_powers])
 
 
 class FloorTest:
@@ -130,11 +140,9 @@ class FloorTest:
         # A link may not ask for more than the meters across it have left at those prices.
         powers, c = problem.indexing.powers, xi_multipliers(expansion, self.region.low, prices[:n])
         left = np.where(problem.indexing.held, 1, c / self._xi_weight(c))[powers.rows.own_column]
-        size, between = np.abs(powers.admittance[graph.entries]), int(np.sum(first < n))
-        stiffness = (self.e * left)[powers.rows.row[graph.entries]] * size**2
+        admittance, between = graph.admittance, len(graph.admittance)
+        stiffness = (self.e * left).take(graph.site_of_entry) * graph.size_of_entry**2
         stiffness = group_sum(stiffness, graph.link_of_entry, between)
-        admittance = np.ones(between)
-        np.maximum.at(admittance, graph.link_of_entry, size)
         i, j = first[:between], second[:between]
         link = _LINK_PRICES * common[j] * admittance * (group[i] == group[j])
         link = np.where(stiffness > 0, np.minimum(link, _LINK_SHARE * stiffness), link / admittance)

@@ -16,7 +16,7 @@ from certsync.certificate import Slack
 from certsync.estimation.bounds.expansion import Expansion
 from certsync.estimation.problem.indexing import Indexing, hub_nodes, multi_site_nodes
 from certsync.linalg._jit import kernel
-from certsync.linalg.ball import Numbers, below, concatenate, group_sum, magnitude, round_up
+from certsync.linalg.ball import Numbers, below, concatenate, group_sum, round_up
 from certsync.linalg.rounding import form_of
 from certsync.linalg.rows import Rows, lay_out_terms
 
@@ -198,7 +198,7 @@ def _link_data(expansion: Expansion, shape: Shape) -> Numbers:
     _, modulus, _, coefficient = shape.link_terms
     if not len(modulus):
         return coefficient
-    return (expansion.phases.conj() / expansion.moduli).take(modulus) * coefficient
+    return expansion.reciprocals.take(modulus) * coefficient
 
 
 def pair_weights(
@@ -222,7 +222,7 @@ def raise_floor(
     """
     powers, terms = expansion.problem.indexing.powers, expansion.powers
     floor, curvature = low.copy(), expansion.vm_curvature.copy()
-    sites = powers.rows.own_column, powers.row_size, magnitude(terms.g), terms.pair_weight
+    sites = powers.rows.own_column, powers.row_size, terms.largest_g, terms.pair_weight
     _raise_floor(*sites, expansion.u0, largest(high), floor, curvature, np.zeros(len(low)))
     return floor, curvature
 

@@ -9,7 +9,7 @@ from certsync.estimation.bounds.expansion import expand
 from certsync.estimation.bounds.pairs import untied_nodes
 from certsync.estimation.bounds.region import USUAL, outside
 from certsync.estimation.bounds.request import TESTS, Request
-from certsync.estimation.problem.exact_meters import may_be_missed
+from certsync.estimation.problem.exact_meters import any_may_be_missed, may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.grid.kinds import KINDS
@@ -66,7 +66,7 @@ def _not_a_candidate(problem: WlsProblem, solution: Solution, request: Request) 
 
 
 def _costly_exact_meters(problem: WlsProblem, solution: Solution, assessment: Assessment) -> str:
-    if not may_be_missed(problem).any():
+    if not any_may_be_missed(problem):
         return ""
     with np.errstate(all="ignore"):
         expansion = expand(problem, solution)

@@ -28,7 +28,7 @@ class Request:
         if not set(self.tests) <= set(TESTS):
             raise InputError(f"tests must be a list of some of {', '.join(TESTS)}")
         extra = self.extra_starts
-        if isinstance(extra, bool) or not (isinstance(extra, Integral) and extra >= 0):
+        if isinstance(extra, bool) or not (isinstance(extra, int | Integral) and extra >= 0):
             raise InputError(f"the extra starts must be a whole number, 0 or more, not {extra!r}")
         angle = self.angle_range_degree
         if angle is not None and not (isinstance(angle, Real) and 0 < angle <= 90):

@@ -11,7 +11,15 @@ import numpy as np
 from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, median
 from certsync._caching import cached_property
 from certsync.linalg._jit import kernel
-from certsync.linalg.ball import Ball, Lift, Numbers, as_complex, group_sum, squared_modulus
+from certsync.linalg.ball import (
+    Ball,
+    Lift,
+    Numbers,
+    as_complex,
+    group_sum,
+    magnitude,
+    squared_modulus,
+)
 from certsync.linalg.entries import Entries, block_entries
 from certsync.linalg.rows import Rows
 
@@ -36,6 +44,11 @@ class PowerTerms:
     @cached_property
     def load(self) -> Numbers:
         return squared_modulus(self.g)
+
+    @cached_property
+    def largest_g(self) -> RealArray:
+        """An upper bound on each |g|."""
+        return magnitude(self.g)
 
     @cached_property
     def loaded(self) -> BoolArray:

@@ -26,6 +26,12 @@ def may_be_missed(problem: WlsProblem) -> BoolArray:
     return quantities
 
 
+def any_may_be_missed(problem: WlsProblem) -> bool:
+    if not problem.indexing.has_phasors:
+        return problem.has_constraints
+    return bool(may_be_missed(problem).any())
+
+
 def allowed_miss(
     problem: WlsProblem, voltage: ComplexArray, *, rigorous: bool = False
 ) -> RealArray:
@@ -34,9 +40,9 @@ def allowed_miss(
     It is 0 for a held magnitude and for a quantity that is not exact. With `rigorous`, the miss is
     bounded in spite of rounding.
     """
+    if not any_may_be_missed(problem):
+        return np.zeros(len(problem.exact))
     indexing, loosened = problem.indexing, may_be_missed(problem)
-    if not loosened.any():
-        return np.zeros(len(loosened))
     if rigorous:
         balls = (f.enclose(enclose(voltage), problem.target[at]) for f, at in indexing.families)
         miss = magnitude(concatenate(*balls) - problem.target)
