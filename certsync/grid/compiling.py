@@ -40,7 +40,12 @@ def compile_case(case: "Case") -> Network:
     passive[devices.bus[devices.in_service]] = False
     if len(listed) < len(live):
         labels = labels.with_branches(listed)
-    per_branch = np.where(live, taps.ratio, 0.0), taps.at_to_end, taps.position, taps.step
+    per_branch: list[Array] = [
+        np.where(live, taps.ratio, 0),
+        taps.at_to_end,
+        taps.position,
+        taps.step,
+    ]
     ratio, at_to_end, position, step = (values[listed] for values in per_branch)
     (from_node, to_node), (y_ff, y_ft, y_tf, y_tt) = ends[:, listed], y[:, listed]
     network = Network(
@@ -89,15 +94,14 @@ def nodes_of(case: "Case") -> tuple[IntArray, IntArray, int]:
         point[:n] = _leaders(group[:n], rank, int(group.max()) + 1)[group[:n]]
 
     # Each open end gets a point of its own.
-    ends, closed = point[branches.ends].ravel(), branches.in_service.copy()
+    ends, closed = point[branches.ends], branches.in_service.copy()
     opened = switches.end[~switches.closed & (switches.end >= 0)]
     if not case.conventions.open_ends:
         closed[opened % max(m, 1)], opened = False, opened[:0]
     if branches.hangs is not None:
         branch, side = np.nonzero((~alive[branches.ends] & branches.hangs).T)
         opened = np.concatenate([opened, side * m + branch])
-    ends[opened] = len(alive) + np.arange(len(opened))
-    ends = ends.reshape(2, m)
+    ends.flat[opened] = len(alive) + np.arange(len(opened))
     used = np.concatenate([alive & (point == np.arange(len(alive))), np.ones(len(opened), bool)])
     closed &= used[ends].all(axis=0)
 
@@ -147,7 +151,8 @@ def _stored_voltage(case: "Case", leader: IntArray, holding: IntArray) -> Comple
     vm, va = at_nodes(case.buses.vm, case.devices.vm), at_nodes(case.buses.va, case.devices.va)
     if (unknown := np.isnan(vm)).any():
         vm[unknown] = 1.0 if unknown.all() else vm[~unknown].mean()
-    return vm * np.exp(1j * np.where(np.isnan(va), 0, va))
+    voltage: Array = vm * np.exp(1j * np.where(np.isnan(va), 0, va))
+    return voltage
 
 
 def _generation(case: "Case", node: IntArray, count: int) -> RealArray:

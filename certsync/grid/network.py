@@ -107,7 +107,7 @@ class Network(Frozen):
     @derived
     def labels(self) -> Labels:
         """What the user's case calls the buses and branches."""
-        own = self.elements or (self.case and self.case.labels)
+        own = self.elements or (self.case.labels if self.case else None)
         if own is None or len(own.branches) != self.n_branches:
             return Labels.of_rows(self.bus_ids, self.n_branches)
         if np.array_equal(own.buses.labels, self.bus_ids):

@@ -109,12 +109,14 @@ def test_the_temperatures_of_a_tdpf_are_followed_as_the_warning_advises():
     pp.create_ext_grid(net, 0)
     pp.create_line(net, 0, 1, 30, "149-AL1/24-ST1A 110.0")
     pp.create_load(net, 1, 60)
-    settings = {"tdpf": True, "alpha": 0.004, "r_theta_kelvin_per_mw": 60.0}
+    settings = {"tdpf": True, "alpha": 0.004, "conductor_outer_diameter_m": 0.017}
+    settings |= {"wind_speed_m_per_s": 0.6, "wind_angle_degree": 45.0, "emissivity": 0.5}
+    settings |= {"solar_radiation_w_per_sq_m": 900.0, "solar_absorptivity": 0.5}
     for name in ("", "reference_", "air_"):
         settings[f"{name}temperature_degree_celsius"] = 20.0
     net.line = net.line.assign(**settings)
     cold = cs.power_flow(cs.load_network(net))
-    pp.runpp(net, numba=False, tdpf=True, tdpf_update_r_theta=False)
+    pp.runpp(net, numba=False, tdpf=True)
     net.line["temperature_degree_celsius"] = net.res_line.temperature_degree_celsius
     pp.set_user_pf_options(net, consider_line_temperature=True)
     warm = cs.power_flow(cs.load_network(net))

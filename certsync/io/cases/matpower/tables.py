@@ -159,7 +159,7 @@ def _other_devices(
             everywhere = np.arange(len(labels))
             yield Devices.group(Role.NOT_UNDERSTOOD, np.full(len(labels), field), everywhere)
             continue
-        on = rows[:, [column for column in status if column < rows.shape[1]]].all(axis=1)
+        on: Any = rows[:, [column for column in status if column < rows.shape[1]]].all(axis=1)
         order, names = np.argsort(labels), _numbered(field, len(rows))
         for column in columns:
             known = np.isin(rows[:, column], labels)

@@ -163,7 +163,8 @@ def _branch_table(
     net: Any, tables: dict[str, Any]
 ) -> tuple[dict[str, IntArray], Array, Array, IntArray, Array]:
     """Each table's branches; and per branch its label, sides, points and status."""
-    rows, count = {}, 0
+    rows: dict[str, IntArray] = {}
+    count = 0
     names, in_service = [np.zeros(0, dtype=str)], [np.zeros(0, dtype=bool)]
     sides, ends = [np.zeros((2, 0), dtype=str)], [np.zeros((2, 0), dtype=np.int64)]
     for name, table in tables.items():
