@@ -1,6 +1,6 @@
 """What an estimate costs when its chi-square test fails, in clean estimates of the same grid.
 
-    python -m experiments.benchmarks.bad_fits [CASE ...] [--meters scada] [--seeds 3]
+    python -m experiments.benchmarks.bad_fits [CASE ...] [--meters scada] [--seeds 5]
 
 The sigmas are understated 1.5 times, or 2% of the meters have gross errors. No meter is removed.
 Times are CPU times on a warm network, with the kinds of data in turns. A row gives the median
@@ -57,15 +57,14 @@ def run(network: cs.Network, meters: cs.Measurements) -> Run:
     return Run(time.process_time() - began, result)
 
 
-def measure(network: cs.Network, layout: str, seeds: range, repeats: int) -> dict[str, list[Run]]:
-    """Per kind of data and seed, the fastest of the repeats."""
+def measure(network: cs.Network, layout: str, seeds: range) -> dict[str, list[Run]]:
+    """Per kind of data and seed, the fastest of the repeats: the first pays for analysis."""
     truth, runs = cs.power_flow(network), {name: [] for name in ("clean", *FAULTS)}
-    run(network, cs.simulate(network, truth, layout, seed=0))
     for seed in seeds:
         rng = np.random.default_rng(seed)
         clean = cs.simulate(network, truth, layout, seed=rng)
         tables = [clean, *(spoil(clean, rng) for spoil in FAULTS.values())]
-        turns = [[run(network, meters) for meters in tables] for _ in range(repeats)]
+        turns = [[run(network, meters) for meters in tables] for _ in range(_REPEATS)]
         for name, own in zip(runs, zip(*turns, strict=True), strict=True):
             runs[name].append(min(own, key=lambda one: one.seconds))
     return runs
@@ -76,14 +75,13 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--meters", default="scada")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--repeats", type=int, default=_REPEATS)
+    parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
     seeds = range(options.seed, options.seed + options.seeds)
     print("| Case | Data | Clean, s | Median | Largest | Diagnosis | Certified | Causes named |")
     print("|---" * 8 + "|")
     for case in options.cases:
-        runs = measure(cs.load_network(case), options.meters, seeds, options.repeats)
+        runs = measure(cs.load_network(case), options.meters, seeds)
         clean = np.median([one.seconds for one in runs.pop("clean")])
         for name, own in runs.items():
             ratios = np.array([one.seconds for one in own]) / clean

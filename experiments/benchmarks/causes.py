@@ -16,7 +16,7 @@ import numpy as np
 import certsync as cs
 from certsync.estimation.diagnostics.causes import likely_cause
 from certsync.estimation.diagnostics.fit import chi_square
-from certsync.estimation.diagnostics.trials import Cause, attempt
+from certsync.estimation.diagnostics.trials import Cause, local_fit
 from certsync.grid.measurements import P, Q
 
 FAULTS = "injection sign", "flow sign", "unit", "open branch", "tap", "sigma"
@@ -110,7 +110,7 @@ def diagnose(
         result = cs.estimate(network, meters)
         share = result.seconds["diagnostics"] / sum(result.seconds.values())
         return not result.chi_square.passed, result.likely_cause, share
-    began, fit = time.process_time(), attempt(network, meters)
+    began, fit = time.process_time(), local_fit(network, meters)
     if chi_square(fit.objective, fit.problem.degrees_of_freedom).passed:
         return False, None, 0.0
     fitted, cause = time.process_time(), likely_cause(network, meters, fit.solution)

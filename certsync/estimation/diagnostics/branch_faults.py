@@ -19,11 +19,11 @@ from certsync.estimation.diagnostics.trials import (
     Cause,
     Explanation,
     Trial,
-    attempt,
+    local_fit,
 )
 from certsync.grid import kinds
 from certsync.grid.network import Network
-from certsync.grid.places import describe_branch, describe_site
+from certsync.grid.places import describe_branch
 
 _SHORTLIST, _MOST_TRIALS = 8, 3
 _TAP_HANDICAP = 4.0  # a tap is fitted, so by chance alone it takes up to this off the objective
@@ -114,7 +114,7 @@ def _retapped(base: Trial, branch: int, column: RealArray) -> Explanation:
             break
         rho = float(np.clip(rho + step, -_LARGEST_TAP_ERROR, _LARGEST_TAP_ERROR))
         changed = _with_branch(network, branch, _two_port(network, branch) * np.exp(-rho * powers))
-        trial = attempt(changed, meters, trial.solution.voltage)
+        trial = local_fit(changed, meters, trial.solution.voltage)
 
     stated, ratio = taps.ratio[branch], float(taps.ratio[branch] * np.exp(rho))
     digits = 3 if error > 2e-4 else 4
@@ -140,17 +140,17 @@ def _opened(base: Trial, branch: int) -> Explanation:
     leak, name = _LEAK * y, describe_branch(network, branch)
     text = f"{name[0].upper()}{name[1:]} looks open{{}}, but the case has it in service"
 
-    both = attempt(_with_branch(network, branch, leak), meters, base.solution.voltage, angles)
+    both = local_fit(_with_branch(network, branch, leak), meters, base.solution.voltage, angles)
     best = Explanation(Cause("open branch", text.format(""), branch), both)
     determinant = y_ff * y_tt - y_ft * y_tf
     charged = y_ff and y_tt and abs(determinant) > _LEAK * abs(y_ff * y_tt)
     if charged and both.objective < base.objective - base.outlier_cost:
         for end, left in zip(ends, ([0, 0, 0, 1 / y_ff], [1 / y_tt, 0, 0, 0]), strict=True):
             changed = _with_branch(network, branch, leak + determinant * np.array(left))
-            side = describe_site(network, int(end)).removeprefix("the ").partition(" of ")[0]
-            cause = Cause("open branch", text.format(f" at its {side}"), branch)
+            side = network.labels.side_names().ravel()[end - network.n_nodes]
+            cause = Cause("open branch", text.format(f" at its {side} end"), branch)
             one = Explanation(
-                cause, attempt(changed, meters, both.solution.voltage, angles), MARGIN
+                cause, local_fit(changed, meters, both.solution.voltage, angles), MARGIN
             )
             best = min(best, one, key=lambda explanation: explanation.cost)
     return best

@@ -24,7 +24,7 @@ from certsync.estimation.diagnostics.trials import (
     Cause,
     Explanation,
     Trial,
-    attempt,
+    local_fit,
 )
 from certsync.estimation.problem.solution import Solution
 from certsync.grid.measurements import VM, Measurements
@@ -35,6 +35,7 @@ from certsync.grid.places import describe_meter
 _UNDERSTATED = 5
 _FAR_BETTER = 0.05  # if its excess is at most this share of what blaming meters leaves.
 _PROMISED_SHARE = 0.5  # of what it must take off the objective, a fault shows this to first order
+_FEW_NODES = 0.01  # gross errors may spoil this share of the magnitudes, and first order holds
 _SAME, _AGREES = 1e-6, 3.0  # in sigmas, between a reading and a set point
 
 
@@ -51,9 +52,9 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
     used = np.flatnonzero(~idle_angles(meters, tiny))
     if len(used) < len(given):
         given, meters, tiny = given.select(used), meters.select(used), tiny[used]
-    base = attempt(network, meters, solution.voltage)
+    base = local_fit(network, meters, solution.voltage)
     if not (base.solution.converged and base.plausible):
-        base = min(base, attempt(network, meters), key=lambda trial: trial.objective)
+        base = min(base, local_fit(network, meters), key=lambda trial: trial.objective)
 
     needed, without_worst = _gain_needed(base), base.worst.objectives[:2].min()
     found = [*tiny_sigmas(base, given, tiny, needed), *wrong_signs(base, needed)]
@@ -95,7 +96,7 @@ def _gain_needed(base: Trial) -> float:
     With the few worst meters left out it has to restore the fit. No fault comes near that when the
     misfit is spread over the grid or sits on many meters, so such data cost no trial.
     """
-    if not (base.solution.converged and base.plausible):
+    if not base.solution.converged or base.odd_nodes.mean() > _FEW_NODES:
         return 0.0  # first order says nothing here
     freedom = base.problem.degrees_of_freedom
     far_better = min(_UNDERSTATED * base.limit, freedom + _FAR_BETTER * (base.objective - freedom))
@@ -138,7 +139,7 @@ def _stands(base: Trial, best: Explanation, bad: list[int], left: float, tried: 
         return False
     # Gross errors are beyond first order, so the meters get a real fit too.
     blamed = [*bad, next((k for k in worst if k not in bad), worst[0])]
-    rival = attempt(network, base.meters, best.trial.solution.voltage, blamed)
+    rival = local_fit(network, base.meters, best.trial.solution.voltage, blamed)
     if best.trial.plausible and not rival.plausible:
         return beats(base.objective)
     return beats(rival.objective + base.outlier_cost * len(bad))

@@ -12,7 +12,7 @@ from certsync.estimation.diagnostics.trials import (
     Cause,
     Explanation,
     Trial,
-    attempt,
+    local_fit,
 )
 from certsync.grid import kinds
 from certsync.grid.kinds import Quantity
@@ -73,7 +73,7 @@ def tiny_sigmas(
     # An exact meter or a zero injection is meant to be so sure. Any other is blamed in a tie.
     passive = site < network.n_nodes and network.zero_injection[site]
     reasoned = not given.sigma[k] or (passive and not given.value[k])
-    trial = attempt(network, base.meters, base.solution.voltage, [k])
+    trial = local_fit(network, base.meters, base.solution.voltage, [k])
     yield Explanation(Cause("sigma", text, meter=k), trial, MARGIN * (0.7 if reasoned else -1.5))
 
 
@@ -88,7 +88,7 @@ def wrong_signs(base: Trial, least_gain: float) -> Iterator[Explanation]:
     bar = base.objective - max(least_gain, base.outlier_cost)
     for promised, cause, value in sorted(options, key=lambda option: option[0])[:_MOST_SIGNS]:
         if promised < bar:
-            trial = attempt(base.network, replace(meters, value=value))
+            trial = local_fit(base.network, replace(meters, value=value))
             yield Explanation(cause, trial)
             if trial.objective <= trial.limit:
                 bar = min(bar, 2 * promised + MARGIN)
@@ -166,7 +166,7 @@ def wrong_units(base: Trial, least_gain: float) -> Iterator[Explanation]:
         scale = np.where(power, factor, 1)
         changed = replace(meters, value=scale * meters.value, sigma=scale * meters.sigma)
         text = f"The powers look like {faults[factor]}: they need a factor of {factor:g}"
-        yield Explanation(Cause("unit", text, value=factor), attempt(network, changed))
+        yield Explanation(Cause("unit", text, value=factor), local_fit(network, changed))
 
 
 def _gain_of_scaling(base: Trial, power: BoolArray) -> float:

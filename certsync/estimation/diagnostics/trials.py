@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import chdtri
 
-from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
 from certsync.errors import SolverError, UnobservableError
 from certsync.estimation.diagnostics.bad_data import default_threshold
@@ -67,8 +67,15 @@ class Trial:
         return self.solution.objective
 
     @property
+    def odd_nodes(self) -> BoolArray:
+        """Where the magnitude is implausible, and the case does not itself store such a one."""
+        stored = self.network.stored_voltage
+        expected = implausible(stored) & (stored != 0)
+        return implausible(self.solution.voltage) & ~expected
+
+    @property
     def plausible(self) -> bool:
-        return not implausible(self.solution.voltage).any()
+        return not self.odd_nodes.any()
 
     @property
     def limit(self) -> float:
@@ -156,7 +163,7 @@ class Explanation:
         return self.trial.objective + self.handicap
 
 
-def attempt(
+def local_fit(
     network: Network,
     meters: Measurements,
     start: ComplexArray | None = None,

@@ -68,7 +68,7 @@ def _prepare(problem: FullProblem, truth: Array | None) -> None:
 
 def _judge(problem: FullProblem, x: ComplexArray, result: Any) -> tuple[Certificate, str | None]:
     verdict = certify_state(problem.network, problem.measurements, x, **problem.ranges)
-    reasons = list(verdict.warnings)
+    reasons: list[str] = list(verdict.warnings)
     if not reasons and verdict.better_exists:
         reasons = [f"a better state exists, at {verdict.best_certificate.objective:.8g}"]
     reasons = reasons or [verdict.certificate.reason or ""]

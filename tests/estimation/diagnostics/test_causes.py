@@ -39,7 +39,7 @@ def command(run, name, *options):
 
 def diagnose(network, meters):
     """The cause alone, without the search and the certificate of an estimate."""
-    return causes.likely_cause(network, meters, trials.attempt(network, meters).solution)
+    return causes.likely_cause(network, meters, trials.local_fit(network, meters).solution)
 
 
 @pytest.mark.parametrize("name", FIELD)
@@ -199,7 +199,7 @@ def test_islands_with_phasor_units(fault):
 def test_a_good_fit_costs_no_trial_and_a_large_grid_only_a_few(monkeypatch):
     fits = []
     for module in causes, table_faults, branch_faults:
-        monkeypatch.setattr(module, "attempt", lambda *a: fits.append(1) or trials.attempt(*a))
+        monkeypatch.setattr(module, "local_fit", lambda *a: fits.append(1) or trials.local_fit(*a))
     assert cs.estimate(*square(), remove_bad_data=True).chi_square.passed and not fits
     network = cs.load_network("case1354pegase")
     spoiled = experiment.spoil(network, cs.power_flow(network), "scada", "open branch", 0)
@@ -209,6 +209,6 @@ def test_a_good_fit_costs_no_trial_and_a_large_grid_only_a_few(monkeypatch):
 @pytest.mark.parametrize("fault", bad_fits.FAULTS)
 def test_misfit_that_no_one_fault_could_explain_costs_no_trial(fault, monkeypatch):
     for module in table_faults, branch_faults:
-        monkeypatch.setattr(module, "attempt", lambda *a: pytest.fail("a fault was tried"))
+        monkeypatch.setattr(module, "local_fit", lambda *a: pytest.fail("a fault was tried"))
     network, meters, _ = simulated("case1354pegase", meters="scada")
     assert diagnose(network, bad_fits.FAULTS[fault](meters, np.random.default_rng(0))) is None
