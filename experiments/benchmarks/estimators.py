@@ -126,6 +126,33 @@ def large(cases=("case6470rte", "case_ACTIVSg25k", "case_ACTIVSg70k")):
             yield [layout, case, certified(ours), ms(ours.warm), per_bus, f"{ours.megabytes:.0f}"]
 
 
+def star_network(buses: int) -> cs.Network:
+    """Bus 1 feeds each other bus, with a load of 10 MW and 3 Mvar, through a line of its own."""
+    bus = np.tile([0, 1, 10, 3, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9], (buses, 1))
+    bus[:, 0], bus[0, 1] = np.arange(1, buses + 1), 3
+    branch = np.tile([1, 0, 0.01, 0.1, 0, 0, 0, 0, 0, 0, 1, -360, 360], (buses - 1, 1))
+    branch[:, 1] = np.arange(2, buses + 1)
+    gen = np.array([[1, 0, 0, 0, 0, 1, 100, 1, 500, 0]])
+    return cs.load_network({"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch})
+
+
+def star(cases=("200", "2000", "20000")):
+    """A star of so many buses with flow meters: CPU ms of the first call and of a later one"""
+    meters = {"flow": {"meters": "flow", "sigma_vm": 0.004}, "flows": {"meters": "flows"}}
+    yield ["Meters", "Buses", "Certified", "First", "Later"]
+    for name, how in meters.items():
+        for buses in cases:
+            seconds, passed = np.empty((SNAPSHOTS, 2)), 0
+            for seed in range(SNAPSHOTS):
+                network = star_network(int(buses))  # a new one has not been analysed
+                readings = cs.simulate(network, cs.power_flow(network), **how, seed=seed)
+                for call in range(2):
+                    began, result = time.process_time(), cs.estimate(network, readings)
+                    seconds[seed, call] = time.process_time() - began
+                passed += int(result.certificate.certified)
+            yield [name, buses, f"{passed} of {SNAPSHOTS}", *map(ms, np.median(seconds, axis=0))]
+
+
 def pandapower(cases=("case118", *MEDIUM)):
     """Against pandapower, with every bus metered: CPU ms"""
     yield ["Case", "Ours", "pandapower", "Ours / pandapower", "Its excess", "Peak MB: ours, its"]
@@ -154,7 +181,7 @@ def start_up(cases=("case1354pegase",)):
 
 TABLES = {
     table.__name__.replace("_", "-"): table
-    for table in (every_bus, layouts, series, misses, large, pandapower, start_up)
+    for table in (every_bus, layouts, series, misses, large, star, pandapower, start_up)
 }
 
 
