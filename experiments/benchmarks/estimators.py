@@ -59,7 +59,7 @@ def beside(ours: Timing, peer: Timing) -> list[str]:
         return [f"fails ({peer.error})", "", ""]
     failed = int(np.isnan(peer.objectives).sum())
     excess = np.nanmedian(np.divide(peer.objectives, ours.objectives) - 1)
-    cell = ms(peer.warm) + f" ({failed} fail)" * (failed > 0)
+    cell = f"{ms(peer.warm)} ({failed} fail)" if failed else ms(peer.warm)
     return [cell, f"{ours.warm / peer.warm:.2g}", f"{excess:.0e}"]
 
 
@@ -136,7 +136,7 @@ def star_network(buses: int) -> cs.Network:
     return cs.load_network({"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch})
 
 
-def star(cases=("200", "2000", "20000")):
+def star(cases=("200", "2000")):
     """A star of so many buses with flow meters: CPU ms of the first call and of a later one"""
     meters = {"flow": {"meters": "flow", "sigma_vm": 0.004}, "flows": {"meters": "flows"}}
     yield ["Meters", "Buses", "Certified", "First", "Later"]

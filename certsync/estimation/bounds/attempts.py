@@ -147,7 +147,7 @@ def _usual(candidate: Candidate) -> int:
 def _needs_a_range(problem: WlsProblem) -> bool:
     """Over all states, only the power sites at voltage meters count, and each ties one node."""
     indexing = problem.indexing
-    sites = np.count_nonzero(problem.magnitude.take(indexing.powers.rows.own_column))
+    sites = int(np.count_nonzero(problem.magnitude.take(indexing.powers.rows.own_column)))
     return not indexing.has_phasors and sites < problem.network.n_nodes - 1
 
 

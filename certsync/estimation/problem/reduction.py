@@ -118,13 +118,12 @@ class Reduction:
         if self.nodes is None:
             return meters
         left = meters.select(self._survives(meters))
-        return Measurements(
-            left.kind, np.searchsorted(self._part[1], left.site), left.value, left.sigma
-        )
+        site = np.searchsorted(self._part[1], left.site)
+        return Measurements(left.kind, site, left.value, left.sigma)
 
 
 def _joined(first: Measurements, second: Measurements) -> Measurements:
     if not len(second):
         return first
     columns = "kind", "site", "value", "sigma"
-    return Measurements(*(np.append(getattr(first, c), getattr(second, c)) for c in columns))
+    return Measurements(**{c: np.append(getattr(first, c), getattr(second, c)) for c in columns})
