@@ -10,7 +10,8 @@ from certsync.cli.outputs import Outputs
 from certsync.errors import UnobservableError
 from certsync.report.estimates import estimate_record, failure_record
 from certsync.report.series import by_text, series_summary
-from certsync.series.run import Outcome, estimate_series
+from certsync.series.outcomes import Outcome
+from certsync.series.run import estimate_series
 
 
 def run_series(series: Series, outputs: Outputs, settings: dict[str, Any], *, as_json: bool) -> int:

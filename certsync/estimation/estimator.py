@@ -7,11 +7,13 @@ from typing import get_args
 from certsync._arrays import ComplexArray
 from certsync.certificate import default_tolerance
 from certsync.errors import InputError
+from certsync.estimation.bounds.region import USUAL, within
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.estimate import Settings, estimate_with
 from certsync.estimation.problem.solution import node_state
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.results import Estimate
+from certsync.estimation.solve.stopping import may_be_followed
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network, require_network
 
@@ -20,8 +22,8 @@ class Estimator:
     """Estimates snapshots in turn, reusing the analysis, the last state and the last multipliers.
 
     The keywords are those of `estimate`, and so are the states. The last state is only a shortcut:
-    unless it leads to a certified sole optimum that raises no doubt, the snapshot is searched as
-    `estimate` would search it, from `start` if that is given.
+    unless it leads to the sole optimum among all usual states, and that raises no doubt, the
+    snapshot is searched as `estimate` would search it, from `start` if that is given.
     """
 
     def __init__(
@@ -46,7 +48,10 @@ class Estimator:
             raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
         default_tolerance(0.0, 0.0, tolerance)
         self.network = network
-        self._start = None if start is None else network.to_buses(node_state(network, start))
+        given = None if start is None else node_state(network, start)
+        self._start = None if given is None else network.to_buses(given)
+        # An unusual start may lead to a better state than any that the shortcut rules out.
+        self._may_follow = given is None or within(USUAL, given)
         self._last: ComplexArray | None = None
         request = Request(
             prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
@@ -61,9 +66,10 @@ class Estimator:
         It raises what `estimate` would raise, and can go on with the next snapshot after that.
         """
         result = estimate_with(self.network, measurements, self._settings, self._start, self._last)
-        # Trouble tends to last, and a shortcut that fails is wasted.
-        sole = result.converged and result.certificate.unique
-        self._last = result.voltage.copy() if sole else None
         request = replace(self._settings.request, previous=result.evidence)
         self._settings = replace(self._settings, request=request)
+        # Trouble tends to last, and a shortcut that fails is wasted.
+        live = result.voltage[self.network.bus_node >= 0]
+        promising = result.converged and may_be_followed(result.certificate, live, request)
+        self._last = result.voltage.copy() if promising and self._may_follow else None
         return result

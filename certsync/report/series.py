@@ -9,7 +9,7 @@ from certsync.report import verdict
 from certsync.report.text import Line, table_lines
 
 if TYPE_CHECKING:
-    from certsync.series.run import Outcome
+    from certsync.series.outcomes import Outcome
 
 _MOST_ROWS, _MOST_MESSAGES, _MOST_TIMES = 24, 8, 3
 _HEADER = "time", "status", "chi-square", "objective", "gap"

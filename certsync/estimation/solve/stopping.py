@@ -148,6 +148,19 @@ RULES: dict[Stop, Callable[[Standing, Sequence[Descent], Start], bool]] = {
 }
 
 
+def may_be_followed(certificate: Certificate, voltage: ComplexArray, request: Request) -> bool:
+    """Whether this is a usual state, and the sole optimum of a region that holds all usual ones.
+
+    Otherwise it may matter which start led to it. A range of angles lies about the state itself,
+    so a wrong minimum may be the sole optimum of its own. And our starts may not reach a state of
+    unusual magnitudes, even where it is the best of all.
+    """
+    span = certificate.vm_range
+    wide = span == request.vm_range or within(span, np.array(USUAL))
+    all_angles = certificate.angle_range_degree is None
+    return certificate.unique and all_angles and wide and within(USUAL, voltage)
+
+
 def implausible(voltage: ComplexArray) -> BoolArray:
     u = np.abs(voltage)
     return (u < PLAUSIBLE[0]) | (u > PLAUSIBLE[1])
