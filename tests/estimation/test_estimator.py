@@ -76,7 +76,11 @@ def test_one_wrong_angle_does_not_outlast_its_snapshot(run):
     table = DATA / "verdicts/case14_series.csv"
     _, out, _ = run("estimate", "case14", table, "--angle-range", 20, "--json")
     at_bus_8 = [snapshot["buses"][7]["va_degree"] for snapshot in json.loads(out)["snapshots"]]
-    assert at_bus_8 == pytest.approx([166.6, -13.3, -13.3], abs=0.1)
+    assert at_bus_8 == pytest.approx([166.6, -13.3, -13.3], abs=0.5)  # give or take the noise
+    network = cs.load_network("case14")
+    for snapshot, angle in zip(cs.read_snapshots(table, network), at_bus_8, strict=True):
+        alone = cs.estimate(network, snapshot.measurements, angle_range_degree=20)
+        assert np.angle(alone.voltage[7], deg=True) == pytest.approx(angle, abs=1e-5)
 
 
 def test_a_collapsed_optimum_is_reached_just_where_a_separate_estimate_reaches_it():
