@@ -130,7 +130,7 @@ class FloorTest:
         # A current needs its link only if its own meter cannot pay for its angle.
         takers = np.bincount(self.index, minlength=len(own))
         needy = self.spare[n:] < takers[n:]
-        to_current = needy * 4 * (np.abs(self.spare[n:]) + takers[n:])
+        to_current = np.where(needy, 4 * (np.abs(self.spare[n:]) + takers[n:]), 0)
         budget = np.append(
             common + _OWN_SHARE * own[:n], np.where(needy, to_current / 4, 0.9 * own[n:])
         )
@@ -144,7 +144,7 @@ class FloorTest:
         stiffness = (self.e * left).take(graph.site_of_entry) * graph.size_of_entry**2
         stiffness = group_sum(stiffness, graph.link_of_entry, between)
         i, j = first[:between], second[:between]
-        link = _LINK_PRICES * common[j] * admittance * (group[i] == group[j])
+        link = np.where(group[i] == group[j], _LINK_PRICES * common[j] * admittance, 0)
         link = np.where(stiffness > 0, np.minimum(link, _LINK_SHARE * stiffness), link / admittance)
         if not problem.indexing.read_sites.all():
             link = np.where(graph.metered_links(problem.indexing)[:between], link, 0)
@@ -163,12 +163,12 @@ class FloorTest:
         spent = group_sum(multipliers[: len(self._payer)], self._payer, len(self.spare))
         playing = self._in_play(multipliers)
         real = self._real_form(link, np.where(playing, np.maximum(self.spare, 0), 1))[0]
-        debt = (np.minimum(self.spare, 0) - spent) * playing
+        debt = np.where(playing, np.minimum(self.spare, 0) - spent, 0)
         real_factor = factor_despite_rounding(real, 0.0)
 
         c = xi_multipliers(expansion, self.region.low, price)
         whole = self._hermitian_slack(multipliers).form
-        in_k = whole.weights * graph.in_k
+        in_k = np.where(graph.in_k, whole.weights, 0)
         squares = HermitianForm(whole.rows, whole.data, in_k, 0 * whole.diagonal)
         rest = replace(whole, weights=whole.weights - in_k)
         pins = np.zeros(squares.analysis.n)
@@ -225,7 +225,7 @@ class FloorTest:
         self, link: RealArray, diagonal: RealArray
     ) -> tuple[HermitianForm, EnclosedForm | None]:
         rows = self.graph.rows
-        signs = self.graph.signs * ~self.expansion.held_moduli[rows.column]
+        signs = np.where(self.expansion.held_moduli.take(rows.column), 0, self.graph.signs)
         return form_of(rows, self.expansion.lift(signs), link, diagonal)
 
     def _xi_weight(self, c: RealArray) -> RealArray:
@@ -245,4 +245,4 @@ class FloorTest:
         whole = angles.weight + angles.charge
         of_zeta = angles.weight * whole / (whole + c_angle) ** 2 * of_rows[of_angles]
         squares = np.append(of_xi, of_zeta)
-        return squares * ~expansion.held_moduli[self._payer] + 1e-150
+        return np.where(expansion.held_moduli[self._payer], 0, squares) + 1e-150

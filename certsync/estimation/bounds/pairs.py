@@ -27,7 +27,8 @@ def tied_groups(problem: WlsProblem) -> IntArray:
     """
     weight = problem.power_weight(1)
     paired = np.minimum(weight[::2], weight[1::2]) > 0
-    aimed = (problem.weight + problem.exact)[problem.indexing.of_arguments] > 0
+    angles = problem.indexing.of_arguments
+    aimed = (problem.weight[angles] > 0) | problem.exact[angles]
     key = "groups", paired.tobytes(), aimed.tobytes()
     return problem.indexing.remember(key, lambda: _groups(problem, paired, aimed))
 

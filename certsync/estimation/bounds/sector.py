@@ -44,7 +44,7 @@ def sector_test(expansion: Expansion, region: Region) -> "SectorTest | None":
     n = indexing.analysis.n
     if (indexing.arguments.modulus_index >= n).any() or (expansion.curvature < 0).any():
         return None
-    pairs = indexing.remember("sector pairs", lambda: find_pairs(indexing))
+    pairs = indexing.remember_for_pattern("sector pairs", lambda: find_pairs(indexing))
     sectors = find_sectors(expansion, region, pairs)
     return None if sectors is None else SectorTest(expansion, region, pairs, sectors)
 
@@ -198,7 +198,7 @@ class SectorTest:
         coupling = concatenate(
             *(c for b in blocks for c in b.coupling or [np.zeros(len(r)) for r, _, _ in b.terms])
         )
-        self.rows, position = self.expansion.problem.indexing.remember(
+        self.rows, position = self.expansion.problem.indexing.remember_for_pattern(
             "sector rows", lambda: lay_out_terms(row, column, own, self.one + 1)
         )
         present, size = ~self.absent[column], len(self.rows.row)

@@ -98,7 +98,8 @@ def _missing(places: Places, model: _Model) -> tuple[tuple[int, int], ...]:
     """
     network = places.network
     nodes, live = np.flatnonzero(~network.auxiliary), np.flatnonzero(network.in_service)
-    ends = network.n_nodes + live + network.n_branches * network.auxiliary[network.from_node[live]]
+    at_to_end = network.auxiliary[network.from_node[live]]
+    ends = network.n_nodes + np.where(at_to_end, network.n_branches + live, live)
     new_kind = np.repeat([P, VM, Q], [len(ends), len(nodes), len(ends)])
     new_site = np.concatenate([ends, nodes, ends])
     for rows in (partial(sensitivity, decoupled=True), model):

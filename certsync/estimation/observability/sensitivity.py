@@ -129,8 +129,10 @@ def _plain_rows(places: Places, power: sp.csr_array) -> sp.csr_array:
     of_voltage = kinds.each(places.kind, lambda k: k.quantity == Quantity.VOLTAGE)
     second = kinds.each(places.kind, lambda k: k.imaginary or k.family == Family.ARGUMENT)
     table = sp.vstack([sp.eye_array(2 * n, dtype=np.int64), power], format="csr")
-    rows = table[np.where(of_voltage, n * second, 2 * n + m * second) + site]
-    return _scaled(rows, 1 - places.reads_current) if places.reads_current.any() else rows
+    first_row = np.where(of_voltage, np.where(second, n, 0), np.where(second, 2 * n + m, 2 * n))
+    rows = table[first_row + site]
+    current = places.reads_current
+    return _scaled(rows, np.where(current, 0, 1)) if current.any() else rows
 
 
 def _with_currents(
@@ -150,13 +152,14 @@ def _with_currents(
     """
     n, m, site = places.network.n_nodes, places.network.n_sites, places.site
     current, angle = places.reads_current, places.reads_angle
-    p, q = flow[:, site] * current
+    p, q = np.where(current, flow[:, site], 0)
     square = (products(p, p) + products(q, q)) % PRIME
-    own = np.where(angle, np.where(square == 0, current, square), -square * scale)
+    own = np.where(angle, np.where(current & (square == 0), 1, square), -square if scale else 0)
+    steps = sp.eye_array(2 * n, dtype=np.int64, format="csr")
     parts = (
         (power[site], np.where(angle, q, p)),
         (power[m + site], np.where(angle, -p, q)),
-        (sp.eye_array(2 * n, dtype=np.int64, format="csr")[n * angle + node], own * (node >= 0)),
+        (steps[np.where(angle, n + node, node)], np.where(node >= 0, own, 0)),
     )
     return _reduced(sum((_scaled(*part) for part in parts), rows))
 

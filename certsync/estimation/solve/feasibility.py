@@ -128,7 +128,7 @@ class _Linearized:
         """For steps in units of `scale`, which has a row per node."""
         powers, exact = problem.indexing.powers, problem.constrained
         rows = powers.rows
-        sites, entries, transposed = problem.indexing.remember(
+        sites, entries, transposed = problem.indexing.remember_for_pattern(
             ("exact rows", exact.tobytes()), lambda: _transpose(rows, exact)
         )
         blocks = powers.blocks(voltage, exact / (powers.size(voltage) + 1e-100))

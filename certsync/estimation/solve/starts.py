@@ -239,7 +239,7 @@ def _moved_at_misfit(
 
 
 def _no_load(problem: WlsProblem) -> ComplexArray:
-    return problem.indexing.remember("no load", lambda: no_load_phases(problem.network))
+    return problem.indexing.remember_for_pattern("no load", lambda: no_load_phases(problem.network))
 
 
 def no_load_phases(network: Network) -> ComplexArray:

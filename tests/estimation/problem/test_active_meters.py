@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import qdldl
 
 import certsync as cs
 from certsync.estimation.bounds.pairs import tied_groups
@@ -131,3 +132,14 @@ def test_a_proof_holds_nothing_of_a_site_whose_meters_were_removed(tmp_path):
     assert not result.evidence[0].problem.indexing.read_sites.all()
     cs.write_proof(tmp_path / "proof.json", (network, meters), result)
     assert cs.check_proof(tmp_path / "proof.json", (network, meters), allow_removed=True).accepted
+
+
+def test_a_certified_estimate_with_a_new_mask_orders_no_matrix(monkeypatch):
+    network, meters, _ = simulated("case300", meters="scada")
+    whole, critical = pose(network, meters), cs.observability(network, meters).critical
+    assert solved(whole, Request()).evidence[0].test == "floor"
+    spare = np.setdiff1d(np.flatnonzero((meters.sigma > 0) & (meters.kind == P)), critical)
+    monkeypatch.delattr(qdldl, "Solver")
+    fewer = whole.without(np.flatnonzero(meters.site == meters.site[spare[-1]]))
+    assert undetermined(fewer) is None
+    assert solved(fewer, Request()).certificate.certified
