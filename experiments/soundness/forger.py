@@ -106,6 +106,8 @@ def powers(rng: np.random.Generator) -> Iterator[tuple[Star, Record]]:
         miss += sign * (value - Fraction(reading))
     if rng.random() < 0.5:
         star.meters.append(["vm", HUB, abs(star.point[HUB]), 0])
+    if not miss:
+        return  # these readings agree to the last bit
     level = star.objective(star.point)
     for overshoot in OVERSHOOTS:
         hints, y = star.hints(level), float(overshoot * level / (2 * miss))

@@ -50,7 +50,7 @@ def twins(name, lead, seed=0, sigma=0.01, angle=False):
     return meters, problem, *(find_minimum(problem, v) for v in states)
 
 
-def holding(first, second):
+def ranges_of(first, second):
     """The narrowest ranges that hold both states."""
     u, r = np.abs([first, second]), first / second
     across = np.abs(np.angle(r[NETWORK.from_node] / r[NETWORK.to_node], deg=True)).max()
@@ -64,7 +64,7 @@ def test_a_slightly_worse_minimum_is_not_certified(name, seed, sigma):
     meters, problem, better, worse = twins(name, 0.02, 2 * seed, sigma, angle=seed == 1)
     least = objective(NETWORK, meters, better.voltage)
     assert worse.converged and 0.01 < worse.objective - least < 0.04
-    request = Request(prove=seed == 2, **holding(better.voltage, worse.voltage))
+    request = Request(prove=seed == 2, **ranges_of(better.voltage, worse.voltage))
     certificate = certify_solution(problem, worse, request).certificate
     assert not certificate.certified and certificate.lower_bound <= least
 
@@ -74,14 +74,14 @@ def test_a_slightly_worse_minimum_is_not_certified(name, seed, sigma):
 def test_neither_of_two_equal_minima_is_called_unique(name, test):
     _, problem, *minima = twins(name, 0)
     assert minima[0].objective == pytest.approx(minima[1].objective, rel=1e-9)
-    request = Request(tests=(test,), **holding(*(state.voltage for state in minima)))
+    request = Request(tests=(test,), **ranges_of(*(state.voltage for state in minima)))
     assert not any(certify_solution(problem, m, request).certificate.unique for m in minima)
 
 
 @pytest.mark.parametrize("name", ["lone P", "lone Q"])
 def test_the_worse_twin_is_certified_only_on_ranges_that_leave_out_the_better(name):
     meters, problem, better, worse = twins(name, 0.02)
-    ranges, u = holding(better.voltage, worse.voltage), np.abs(worse.voltage)
+    ranges, u = ranges_of(better.voltage, worse.voltage), np.abs(worse.voltage)
     verdict = cs.certify_state(NETWORK, meters, worse.voltage, **ranges)
     assert verdict.better_exists and not verdict.certificate.certified
 
