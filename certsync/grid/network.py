@@ -182,11 +182,11 @@ class Network(Frozen):
 
     @derived
     def yf(self) -> sp.csr_array:
-        return self._end_admittance(self.y_ff, self.y_ft)
+        return self.site_admittance[self.n_nodes : self.n_nodes + self.n_branches]
 
     @derived
     def yt(self) -> sp.csr_array:
-        return self._end_admittance(self.y_tf, self.y_tt)
+        return self.site_admittance[self.n_nodes + self.n_branches :]
 
     @derived
     def ybus(self) -> sp.csr_array:
@@ -202,7 +202,15 @@ class Network(Frozen):
     @derived
     def site_admittance(self) -> sp.csr_array:
         """A = [Ybus; Yf; Yt], which maps node voltages to the current at every site."""
-        return sp.vstack([self.ybus, self.yf, self.yt], format="csr")
+        ybus, live = self.ybus, self.in_service
+        index = ybus.indices.dtype
+        pairs = np.array([[self.y_ff, self.y_ft], [self.y_tf, self.y_tt]]).transpose(0, 2, 1)
+        nodes = np.array([self.from_node, self.to_node]).T[live].ravel()
+        data = np.concatenate([ybus.data, pairs[:, live].ravel()])
+        columns = np.concatenate([ybus.indices, nodes, nodes]).astype(index)
+        stops = ybus.nnz + 2 * np.cumsum(np.concatenate([live, live]))  # two entries per live end
+        starts = np.concatenate([ybus.indptr, stops]).astype(index)
+        return sp.csr_array((data, columns, starts), shape=(self.n_sites, self.n_nodes))
 
     @derived
     def islands(self) -> IntArray:
@@ -264,14 +272,6 @@ class Network(Frozen):
     def buses_at(self, nodes: BoolArray) -> tuple[Any, ...]:
         """The labels of the buses on the marked nodes, in the file's order."""
         return tuple(self.bus_ids[self.to_buses(nodes).astype(bool)].tolist())
-
-    def _end_admittance(self, at_from: ComplexArray, at_to: ComplexArray) -> sp.csr_array:
-        live = np.flatnonzero(self.in_service)
-        values = np.concatenate([at_from[live], at_to[live]])
-        columns = np.concatenate([self.from_node[live], self.to_node[live]])
-        return sp.csr_array(
-            (values, (np.tile(live, 2), columns)), shape=(self.n_branches, self.n_nodes)
-        )
 
 
 def require_network(given: object) -> None:

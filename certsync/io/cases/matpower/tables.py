@@ -62,10 +62,14 @@ class _Table:
         self.require(on | (self[column] == 0), column, f"has the {column} {{}}, not 0 or 1")
         return on
 
+    def require_finite(self, rows: BoolArray, columns: str) -> None:
+        if not np.isfinite(self.data).all():
+            for column in columns.split():
+                self.require(np.isfinite(self[column]) | ~rows, column, f"has {{}} for {column}")
+
     def in_use(self, rows: BoolArray, columns: str) -> "_Table":
         """The table with zeros in the other rows, once these are seen to be finite in `columns`."""
-        for column in columns.split():
-            self.require(np.isfinite(self[column]) | ~rows, column, f"has {{}} for {column}")
+        self.require_finite(rows, columns)
         return self if rows.all() else replace(self, data=np.where(rows[:, None], self.data, 0))
 
 
@@ -246,7 +250,7 @@ def _admittances(branch: _Table, closed: BoolArray, extras: list[Array]) -> Comp
 
     Only `closed` branches are checked. The others' numbers matter once they are switched in.
     """
-    branch.in_use(closed, "r x b ratio angle")
+    branch.require_finite(closed, "r x b ratio angle")
     g, r_asym, x_asym, g_asym, b_asym = extras
     impedance, charging = branch["r"] + 1j * branch["x"], g + 1j * branch["b"]
     branch.require((impedance != 0) | ~closed, "r x", "is in service with zero impedance")
