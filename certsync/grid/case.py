@@ -204,7 +204,7 @@ class Case(Frozen):
         if (found := _find(names, label)) or not isinstance(label, str):
             return found
         element, _, side = label.strip().rpartition(" ")
-        found = _find(names, int(element) if names.numbered and element.isdecimal() else element)
+        found = _find(names, element)
         sides = self.labels.side_names()
         return [b for b in found if len(found) > 1 and side in sides[:, b]]
 

@@ -41,6 +41,8 @@ class Names(Frozen):
         Text need not agree in case, blanks, underscores or leading zeros, unless elements differ
         in no more than that. Raises ValueError for a name that fits several elements.
         """
+        if self.numbered and isinstance(name, str) and name.isdecimal():
+            name = int(name)
         if name in self._positions:
             return self._positions[name]
         if not isinstance(name, str):

@@ -44,7 +44,7 @@ def test_a_topology_that_comes_back_is_known_again():
     case = cs.load_network("case14").case
     other = case.changed({3: False}, {8: 1.0})
     assert other.topology != case.topology != case.changed(taps={8: 1.0}).topology
-    assert other.changed({3: True}, {8: 0.978}).topology == case.topology
+    assert other.changed({"3": True}, {8: 0.978}).topology == case.topology
 
 
 @pytest.mark.parametrize(
