@@ -29,7 +29,7 @@ from certsync.estimation.bounds import attempts, running
 from certsync.estimation.bounds.region import usual_range
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.fitting import pose_islands
-from certsync.estimation.solve import final_attempts, search, starts, stopping
+from certsync.estimation.solve import search, starts, stopping
 from certsync.estimation.solve.across_islands import gather, search_islands
 from certsync.estimation.solve.search import Found
 from certsync.estimation.solve.starts import Start
@@ -41,7 +41,7 @@ from experiments.soundness.grids import draw
 
 ENOUGH = 5  # draws that end worse without a rule
 LARGE_CASES = "case_ACTIVSg25k", "case_ACTIVSg70k"  # some attempts serve only at this size
-LOSSES = "certificate", "state", "uniqueness", "range", "bound"
+LOSSES = "certificate", "state", "tie", "uniqueness", "range", "bound"
 
 
 class Draw(NamedTuple):
@@ -153,7 +153,6 @@ def rules() -> dict[str, Rule]:
         "multipliers: give up if slow": answer_rule(running, "_too_slow", False),
         "multipliers: give up if unpaired": answer_rule(running, "_defeated_by_unpaired", False),
         "multipliers: resume": answer_rule(attempts, "_improved_multipliers", None),
-        "widen a miss by rounding": answer_rule(running, "_missed_by_rounding", False),
         "random starts are on trial": threshold_rule(
             search, "FEW_NODES", math.inf, partial(_restarted, above=stopping.FEW_NODES)
         ),
@@ -168,15 +167,6 @@ def rules() -> dict[str, Rule]:
         ),
         "a second dual step": threshold_rule(
             attempts, "_DUAL_STEPS", 1, _made("local_after_dual_steps")
-        ),
-        "a second relaxation": threshold_rule(
-            final_attempts, "_RELAXATIONS", 1, _made("bound_without_trouble")
-        ),
-        "no relaxation past half the objective": threshold_rule(
-            final_attempts,
-            "_GOOD_SHARE",
-            math.inf,
-            lambda found: _made("shifted_bound")(found) and found.certificate.lower_bound > 0,
         ),
     }
 
@@ -201,6 +191,8 @@ def reach_draws(count: int) -> Iterator[Callable[[], Draw]]:
     layouts = [("bus", *noise) for noise in reach.NOISES] + [(name,) for name in reach.LAYOUTS]
     plan = [(case, how) for case in reach.PAPER_CASES for how in (*layouts, ("unpaired",))]
     plan += [(network.name, ("feeder",)) for network, _ in reach.radial_cases()]
+    hard = ("bus", 1.0, 0.004), ("flows", 0.3, 0.004)  # noise that defeats the tests
+    plan += [(case, how) for case in ("case300", *reach.PAPER_CASES[:2]) for how in hard]
     plan += [(case, how) for case in LARGE_CASES for how in (("bus",), *layouts[:2])]
     return (partial(metered, case, how, seed) for case, how in plan for seed in range(count))
 
@@ -229,6 +221,8 @@ def loss(shipped: Found, other: Found) -> str | None:
         return None
     if ours.certified != theirs.certified:
         return "certificate" if ours.certified else None
+    if _off_nominal(other) > _off_nominal(shipped) + 0.1:
+        return "tie"
     if not ours.certified:
         return "bound" if theirs.lower_bound < ours.lower_bound - 0.01 * ours.objective else None
     if ours.unique and not theirs.unique:
@@ -236,6 +230,10 @@ def loss(shipped: Found, other: Found) -> str | None:
     floor, their_floor = (each.vm_range[0] if each.vm_range else 0 for each in (ours, theirs))
     fewer_angles = theirs.angle_range_degree and not ours.angle_range_degree
     return "range" if their_floor > floor or fewer_angles else None
+
+
+def _off_nominal(found: Found) -> float:
+    return float(np.linalg.norm(np.abs(found.solution.voltage) - 1))
 
 
 def examine(one: Draw, chosen: dict[str, Rule], limit: float) -> dict[str, dict]:

@@ -93,7 +93,8 @@ def local_after_dual_steps(candidate: Candidate, so_far: Assessment) -> Finding 
         solution, form = candidate.solution, test.slack(np.empty(0)).form
         if (step := dual_step(form, solution.voltage, weight, candidate.tolerance)) is None:
             break
-        solution = replace(solution, tilt=step if solution.tilt is None else solution.tilt + step)
+        total = step if solution.dual_step is None else solution.dual_step + step
+        solution = replace(solution, dual_step=total)
         candidate = Candidate(problem, solution, candidate.request, candidate.magnitudes)
         if passed := _local_on_any_range(candidate):
             return passed

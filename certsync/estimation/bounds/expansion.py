@@ -134,10 +134,11 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     if given is not None:
         capped = np.flatnonzero(problem.capped & (given != 0))
         point[capped] = problem.target[capped]
-    u0, fixed, tilt = point[moduli], _nearly_fixed(problem, solution), solution.tilt
-    if tilt is not None:  # d = w (u0 - m) / u0, so a free magnitude takes it by a tiny move
+    u0, fixed, step = point[moduli], _nearly_fixed(problem, solution), solution.dual_step
+    if step is not None:  # d = w (u0 - m) / u0, so a free magnitude takes it by a tiny move
         moment = problem.weight[indexing.of_magnitudes] * problem.magnitude
-        u0[:n] /= 1 - np.clip(np.where(fixed, 0, tilt * u0[:n] / moment), -0.01, 0.01)
+        move = np.divide(step * u0[:n], moment, out=np.zeros(n), where=~fixed)
+        u0[:n] /= 1 - np.clip(move, -0.01, 0.01)
     if indexing.has_phasors:
         u0 = np.where(u0 > 0, u0, 1)  # a current that is exactly 0 has no terms
 
@@ -158,8 +159,8 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
     if len(x0) or np.count_nonzero(fixed):
         slope = _slope(problem, v, midpoint(power_terms.coupling), midpoint(d), x0)
         free_diagonal = _radial_multipliers(problem, fixed, slope.real, v)
-        if tilt is not None:
-            free_diagonal += tilt * fixed
+        if step is not None:
+            free_diagonal += np.where(fixed, step, 0)
         d = d + np.append(free_diagonal, np.zeros(len(u0) - n))
         box_multipliers = free_diagonal * ~indexing.held
         x0, free_y = _settle_angles(problem, x0, slope.imag) if len(x0) else (x0, x0)

@@ -23,7 +23,7 @@ class Solution:
     converged: bool = False
     at_limit: BoolArray | None = None  # the magnitudes that a range holds back, if any
     feasibility_cost: float = 0.0  # what the objective may change by in meeting them exactly
-    tilt: RealArray | None = None  # what a bound should add to the multipliers of the magnitudes
+    dual_step: RealArray | None = None  # what a bound adds to the multipliers of the magnitudes
     outside: bool = False  # it could not be kept within the range asked for
 
     @property

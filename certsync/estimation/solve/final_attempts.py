@@ -20,8 +20,7 @@ from certsync.estimation.problem.wls import WlsProblem, pose_meters
 from certsync.estimation.solve.minimum import find_minimum
 from certsync.grid.measurements import VM
 
-_RELAXATIONS, _ROUNDS = 2, 5
-_GOOD_SHARE = 0.5  # of the objective: a bound this high is not worth another solve
+_ROUNDS = 5  # of the search for multipliers, once the trouble is gone
 
 
 def shifted_bound(candidate: Candidate, so_far: Assessment) -> Finding | None:
@@ -37,29 +36,26 @@ def bound_without_trouble(candidate: Candidate, so_far: Assessment) -> Finding |
     problem, solution, asked = candidate.problem, candidate.solution, candidate.request
     if not (_wants_a_bound(candidate, so_far) and "floor" in asked.tests):
         return None
-    if so_far.certificate.lower_bound >= _GOOD_SHARE * solution.objective:
+    dropped = trouble(problem, so_far)
+    if not dropped.any():
         return None
+    while True:  # their meters may have been all that tied other nodes to the rest
+        if (fewer := _without(problem, dropped, solution.voltage)) is None:
+            return Finding()
+        if not (adrift := _adrift(fewer) & ~dropped).any():
+            break
+        dropped = dropped | adrift
     span = asked.vm_range or (usual_range(candidate.magnitudes)[0], ceiling(candidate.magnitudes))
     request = Request(asked.prove, None, span, tests=("floor",), rounds=_ROUNDS)
-    dropped = np.zeros(problem.network.n_nodes, dtype=bool)
-    for _ in range(_RELAXATIONS):
-        more = trouble(problem, so_far) & ~dropped
-        if not more.any():
-            break
-        relaxed = problem
-        while more.any():  # their meters may have been all that tied other nodes to the rest
-            dropped |= more
-            if (fewer := _without(problem, dropped, solution.voltage)) is None:
-                return Finding()
-            relaxed, more = fewer, _adrift(fewer) & ~dropped
-        problem, solution = relaxed, find_minimum(relaxed, solution.voltage, max_iterations=20)
-        so_far = certify_solution(problem, solution, request)
-        if (theirs := so_far.certificate).lower_bound > 0 and so_far.evidence:
-            value = so_far.evidence.extended_to(candidate.solution.voltage, theirs.lower_bound)
-            # This allows for the rounding in turning the weights back into sigmas.
-            bound = Bound(value * (1 - 1e-12), theirs.rounding, vm_range=theirs.vm_range)
-            return Finding(bound, so_far.evidence, decisive=False)
-    return Finding()
+    minimum = find_minimum(fewer, solution.voltage, max_iterations=20)
+    relaxed = certify_solution(fewer, minimum, request)
+    if relaxed.evidence is None:
+        return Finding()
+    theirs = relaxed.certificate
+    value = relaxed.evidence.extended_to(solution.voltage, theirs.lower_bound)
+    # This allows for the rounding in turning the weights back into sigmas.
+    bound = Bound(value * (1 - 1e-12), theirs.rounding, vm_range=theirs.vm_range)
+    return Finding(bound, relaxed.evidence, decisive=False)
 
 
 FINAL_ATTEMPTS: tuple[Attempt, ...] = (shifted_bound, bound_without_trouble)
