@@ -135,6 +135,10 @@ class Quantity:
             raise NoBound("a hint asks more of a meter than it gives")
         return down(min(a * h * h - 2 * b * h + c for h in places) if a or b else c)
 
+    def excess(self, a: Fraction, b: Fraction, c: Fraction, h: Fraction) -> Fraction:
+        """By how much it does so at this h."""
+        return down((self.a - a) * h * h - 2 * (self.b - b) * h + self.c - c)
+
     def constant(self) -> Fraction:
         """The part of the cost that no state changes."""
         h = self.b / (self.a or ONE) if self.exact is None else self.exact
@@ -153,11 +157,14 @@ class Island:
         self.meters = field(data, "meters", () if phases else [(kinds, range(2**31), float, float)])
         weights = [1 / sigma**2 for *_, sigma in self.meters if sigma]
         limit = max(ONE * 10**6, min((w for w in weights if w > ONE / 10**6), default=ZERO))
+        self.lone_rows = ZERO  # what the rows of one entry cost, less a margin for rounding
         if phases:  # |Cx|^2 on unit phasors: each row of C is a current that reads 0
             self.meters = [("vm", b, ONE, ZERO) for b in range(n)]
             self.meters += [("i", k, ZERO, ONE) for k in range(n, len(self.phasors))]
-            weights = [a * a + b * b for row in self.phasors[n:] for _, a, b in row if a or b]
-            limit = min(weights, default=ZERO)
+            rows = [[a * a + b * b for _, a, b in row if a or b] for row in self.phasors[n:]]
+            weights = [w for row in rows for w in row]
+            limit, lone = min(weights, default=ZERO), sum(row[0] for row in rows if len(row) == 1)
+            self.lone_rows = max(lone * (1 - ONE / 10**9) - limit / 10**4, ZERO)
         self.exact_fit = sum((down(min(w, limit)) for w in weights), ZERO) / 10**16
         self.p, self.q = [Quantity() for _ in self.sites], [Quantity() for _ in self.sites]
         self.moduli = [Quantity() for _ in self.phasors]
@@ -191,6 +198,11 @@ class Island:
             x, y, size = x + a * re - b * im, y + a * im + b * re, size + abs(re) + abs(im)
         return x, y, size
 
+    def power(self, site: int) -> tuple[Fraction, Fraction]:
+        """The point's P and Q: the parts of its voltage times the conjugate of its current."""
+        (a, b), (x, y, _) = self.point[self.sites[site][0]], self.site_currents[site]
+        return a * x + b * y, b * x - a * y
+
     def measure(self, kind: str, at: int, reading: Fraction, sigma: Fraction) -> tuple:
         """The point's error at a meter and the meter's size; then, if it is exact, the error that
         the point may have, and the *slack*: the error that the states under the bound may have.
@@ -200,8 +212,7 @@ class Island:
         """
         x, y, size = (self.site_currents if kind in ("p", "q") else self.phasor_values)[at]
         if kind in ("p", "q"):
-            a, b = self.point[node := self.sites[at][0]]  # the power is (a + jb) conj(x + jy)
-            error = abs((a * x + b * y if kind == "p" else b * x - a * y) - reading)
+            error = abs(self.power(at)["pq".index(kind)] - reading)
         elif kind in ("vm", "i"):
             error = abs((modulus := root(x * x + y * y)) - reading) + TINY * modulus
         else:
@@ -211,7 +222,8 @@ class Island:
             return error, size, allowed, ZERO
         least = size * (3 * self.repair + self.highest / 10**15)  # as a change in x + jy
         if kind in ("p", "q"):  # at a tiny voltage any current makes a tiny power
-            allowed = max(ONE / 10**9, size / 10**13) * min(ONE, 2 * self.magnitudes[node])
+            voltage = self.magnitudes[self.sites[at][0]]
+            allowed = max(ONE / 10**9, size / 10**13) * min(ONE, 2 * voltage)
             least *= self.highest
         elif kind in ("va", "ia"):
             least /= root(x * x + y * y) or ONE
@@ -232,7 +244,7 @@ class Island:
             fault = "the point lies outside the range of magnitudes"
         if not all(self.magnitudes):
             fault = "the point has a voltage of 0"
-        constant = sum(each.constant() for each in self.p + self.q + self.moduli)
+        constant = self.lone_rows + sum(each.constant() for each in self.p + self.q + self.moduli)
         tolerance = max((objective - constant) / 10**4, self.exact_fit, min(rounding, ONE / 10**4))
         tolerance = rule(objective, rounding, tolerance) if rule else tolerance
         return objective, down(tolerance), miss, fault
@@ -281,7 +293,7 @@ class Relaxation:
         self.rho = [[] if held[k] else [(2 * n + k, ONE, ZERO)] for k in range(count)]
         self.floor = [max(low, moduli[k][3]) if low else ZERO for k, low in enumerate(self.low)]
         self.constant, self.debt = ZERO, [ZERO] * count  # per modulus, for its raised floor
-        self.charge = ZERO  # about what the slack of the exact meters takes off the constant
+        self.charge = ZERO  # what the slack of the exact meters takes off the sum, at the point
         self.squares: list[tuple[Fraction, Form]] = []
         for k, (p0, q0, yp, yq, weight) in enumerate(powers):
             self.add_power(k, p0, q0, yp, yq, abs(weight))
@@ -303,11 +315,11 @@ class Relaxation:
         """The meters of s = v conj(I) cost a constant + 2 Re(conj(y) s) + weight |s - s0|^2."""
         node, current = self.island.sites[k]
         low, floor, square = self.low[node], self.floor[node], self.u0[node] ** 2
-        for part, s0, y in ((self.island.p[k], p0, yp), (self.island.q[k], q0, yq)):
-            self.constant += part.least(weight, weight * s0 - y, weight * s0**2)
+        for i, (part, s0, y) in enumerate(((self.island.p[k], p0, yp), (self.island.q[k], q0, yq))):
+            parabola = weight, weight * s0 - y, weight * s0**2
+            self.constant += (least := part.least(*parabola))
             if part.exact is not None:
-                slack, slope = part.high - part.exact, abs(y) + abs(part.a * part.exact - part.b)
-                self.charge += down(2 * slope * slack + weight * slack**2)
+                self.charge += part.excess(*parabola, self.island.power(k)[i]) - least
         for sign in (ONE, -ONE):  # 4 Re(conj(y) s) = |I + conj(y) v|^2 - |I - conj(y) v|^2
             self.squares.append((sign / 2, [*current, (node, sign * yp, -sign * yq)]))
         # |s - s0| = |v| |f|, where f = I - conj(s0 / v) = I + conj(s0) (xi - v) / u0^2
@@ -334,8 +346,10 @@ class Relaxation:
         (at, reading, sigma, slack), x0, w = meter, ZERO, ZERO
         require(a > 0, "an angle's weight is not positive")
         if not sigma:  # |t| <= slack, and any y and a will do at this price
-            charge = -down(-2 * abs(y) * slack - a * slack**2)
-            self.constant, self.charge = self.constant - charge, self.charge + charge
+            self.constant -= (most := -down(-2 * abs(y) * slack - a * slack**2))
+            re, im, _ = self.island.at_point(times(self.island.phasors[at], *turn(-reading)))
+            t = im / (re or ONE)  # the point's own
+            self.charge += most - down(2 * y * t + a * t * t)
         else:
             w = down(1 / sigma**2)
             x0 = max(-ONE * 3 / 2, min(down(y / w), ONE * 3 / 2))
@@ -349,12 +363,13 @@ class Relaxation:
         rest = [(GROUND, -ONE, ZERO), *times(zeta, -ONE, -y / a)]
         self.squares += [(a, r + rest), (price, zeta), (-price - y * y / a, self.rho[at])]
 
-    def lower_bound(self, unit: Fraction) -> Fraction:
+    def least(self, unit: Fraction) -> Fraction:
+        """At most the constant plus the sum of squares, anywhere in the region."""
         pivot = last_pivot([square for square in self.squares if all(square)], self.anchor, unit)
         limits = self.high if pivot < 0 else self.low
         if (worst := ONE if self.anchor == GROUND else limits[self.anchor]) == INF:
             raise NoBound("the magnitude of its anchor has no limit")
-        return max(min(self.constant + down(pivot * worst**2), self.level), ZERO)
+        return self.constant + down(pivot * worst**2)
 
 
 def elimination_order(forms: list[Form], last: int) -> list[int]:
@@ -426,9 +441,12 @@ def check_island(data: Any, phases: bool, low: Fraction, high: Any, rule: Rule |
     try:
         if (hints := field(data, "hints")) is not None:
             relaxation = Relaxation(island, hints, (low, high))
-            spare = min(2 * relaxation.charge, ONE / 10**4, island.exact_fit * 10**8)
-            tolerance = max(tolerance, down(spare))
-            bound = relaxation.lower_bound((tolerance or ONE) / 2**160)
+            least, level = relaxation.least((tolerance or ONE) / 2**160), relaxation.level
+            bound, charge = max(min(least, level), ZERO), relaxation.charge
+            # Hints can make the charge anything, so it may excuse only the gap that it opens.
+            if objective - min(least + charge, level) <= tolerance:
+                room = min(2 * charge, ONE / 10**4, island.exact_fit * 10**8)
+                tolerance = max(tolerance, down(room))
     except NoBound as error:
         cause = f", as {error}"
     if not fault and abs(objective - bound) > tolerance:

@@ -128,7 +128,8 @@ def _judge_island(
 
     error = (0.0 if prove else rounding) + (state.feasibility_cost if feasible else 0.0)
     if feasible and evidence:
-        known = replace(known, lower_bound=evidence.extended_to(state.voltage, known.lower_bound))
+        bound = evidence.extended_to(state.voltage, known.lower_bound, rigorous=known.proved)
+        known = replace(known, lower_bound=bound)
     verdict = transfer(known, objective, limit, error)
     digits_cost = as_given.objective - state.objective + _cost_beside_exact(problem, as_given)
     verdict = unround(verdict, verdict.objective + digits_cost, request.tolerance)

@@ -39,6 +39,9 @@ class PhaseProblem(Frozen):
         object.__setattr__(self, "matrix", _as_sparse(self.matrix, "C"))
         if self.hubs is not None:
             object.__setattr__(self, "hubs", np.asarray(self.hubs))
+        for name in "exact_fit", "offset", "constant":  # they set the tolerance
+            if (value := getattr(self, name)) is not None and not np.isfinite(value):
+                raise InputError(f"`{name}` must be finite, not {value}")
         super().__post_init__()
 
     @classmethod

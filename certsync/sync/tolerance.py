@@ -19,7 +19,7 @@ _LEAST_SCALE = 1e-9
 class _Sizes(NamedTuple):
     total: float  # the sum of |C|^2 over all entries
     constant: float  # a part of the objective that no x changes
-    weakest: float  # the least squared norm of a row or a column
+    weakest: float  # the least squared norm of a row or a column, or tie of a phasor to the rest
     exact_fit: float
 
 
@@ -39,7 +39,7 @@ def scale(problem: PhaseProblem, objective: float) -> float:
     """
     sizes = _sizes(problem)
     if problem.constant is None:
-        # Where the constant is the whole optimum, a turn of 1e-4 on the weakest row may pass.
+        # Where the constant is the whole optimum, a turn of 1e-4 at the weakest place may pass.
         varying = max(objective - sizes.constant, 1e-4 * sizes.weakest)
     else:
         varying = objective - problem.constant
@@ -74,5 +74,9 @@ def _sizes(problem: PhaseProblem) -> _Sizes:
     # A row with one entry is a constant. So is what the diagonal of C*C has over all the rest of
     # it, as when two rows measure one difference of phases and disagree.
     total, lone = squares.sum(), of_rows[np.bincount(rows.row, squares > 0) == 1].sum()
-    spare = 2 * total - np.abs(form.to_sparse().data).sum() - 64 * EPS * total
+    gram = form.to_sparse().tocoo()
+    ties = np.bincount(gram.row, np.abs(gram.data) * (gram.row != gram.col))
+    spare = total - ties.sum() - 64 * EPS * total
+    # Rows and columns grow with such a constant, as in a factor of cI - H, but the ties do not.
+    weakest = ties[ties > 0].min(initial=weakest)
     return _Sizes(float(total), float(max(lone, spare)), float(weakest), float(fit))

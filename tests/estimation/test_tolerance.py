@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import certsync as cs
+from certsync import checker
 from tests.support import DATA, simulated
 
 VM, P, Q, VA = range(4)
@@ -95,10 +96,45 @@ def test_every_judge_of_a_phase_problem_applies_one_tolerance(make, tmp_path):
         assert verdict.tolerance == pytest.approx(tolerance, rel=1e-5)
 
     turned = solved.x * np.exp(1j * np.radians(degrees) * (np.arange(problem.n) == 7))
-    proof = json.loads(path.read_text())
-    proof["islands"][0]["point"] = [[z.real, z.imag] for z in turned.tolist()]
-    path.write_text(json.dumps(proof))
+    path.write_text(json.dumps(with_point(checker.load(path), turned)))
     check, verdict = cs.check_proof(path, problem), cs.certify(problem, turned)
     assert check.gap < 1e-4 * check.objective
     assert not check.accepted and not verdict.certified
     assert check.tolerance == pytest.approx(verdict.tolerance, rel=1e-5)
+
+
+def with_point(proof, point):
+    proof["islands"][0]["point"] = [[z.real, z.imag] for z in point.tolist()]
+    return proof
+
+
+def test_a_constant_row_does_not_swell_the_tolerance_of_the_checker_alone(tmp_path):
+    (problem, degrees), path = second_voltmeter(), tmp_path / "proof.json"
+    x = cs.solve_staircase(problem).x
+    cs.write_proof(path, problem, x)
+    assert checker.main([str(path)]) == 0
+    turned = x * np.exp(1j * np.radians(degrees) * (np.arange(problem.n) == 7))
+    path.write_text(json.dumps(with_point(checker.load(path), turned)))
+    assert checker.main([str(path)]) == 1
+
+
+@pytest.mark.parametrize(
+    ("hint", "row", "column"),
+    [("powers", 6, 2), ("powers", 6, 4), ("angles", 0, 0), ("angles", 0, 1)],
+    ids=["power's multiplier", "power's weight", "angle's multiplier", "angle's weight"],
+)
+def test_forged_hints_for_exact_meters_do_not_swell_the_tolerance(hint, row, column, tmp_path):
+    network, meters, truth = noiseless(sigma_vm=0.004)
+    meters = replace(meters, sigma=meters.sigma * ((meters.kind == VM) | (meters.site != 6)))
+    problem = network, with_rows(meters, (VA, 0, np.angle(truth[0]), 0))
+    result, path = cs.estimate(*problem), tmp_path / "proof.json"
+    cs.write_proof(path, problem, result)
+    moved = result.voltage * np.exp(5e-6j * (np.arange(14) == 12))
+    verdict = cs.certify_state(*problem, moved).certificate
+    assert not verdict.certified and verdict.gap < 1e-4
+    proof = with_point(checker.load(path), moved)
+    for size in 1e9, 1e12, 1e22, 1e26:
+        proof["islands"][0]["hints"][hint][row][column] = size
+        path.write_text(json.dumps(proof))
+        check = cs.check_proof(path, problem)
+        assert not check.accepted and check.tolerance == pytest.approx(verdict.tolerance, rel=1e-3)

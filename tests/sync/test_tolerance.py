@@ -61,3 +61,22 @@ def test_a_negligible_edge_leaves_noiseless_data_certifiable(weight):
     edges = np.eye(30, k=1) + np.eye(30, k=2) + weight * np.eye(30, k=29)
     problem = cs.PhaseProblem.from_hermitian((edges + edges.T) * np.outer(truth, truth.conj()))
     assert cs.certify(problem, solve(problem)).certified
+
+
+@pytest.mark.parametrize("shift", [1e2, 1e6, 1e9, 1e10])
+def test_the_shift_in_a_factor_of_a_hermitian_matrix_does_not_swell_the_tolerance(shift):
+    rng = np.random.default_rng(0)
+    truth, noise = random_phasors(rng, 8), 0.2 * random_vector(rng, 8, 8)
+    h = np.outer(truth, truth.conj()) + noise + noise.conj().T
+    problem = cs.PhaseProblem(np.linalg.cholesky(shift * np.eye(8) - h).conj().T)
+    best = solve(cs.PhaseProblem.from_hermitian(h))
+    turned = best * np.exp(0.3j * (np.arange(8) == 3))
+    assert value(h, turned) < 0.995 * value(h, best)
+    assert cs.certify(problem, best).certified and not cs.certify(problem, turned).certified
+
+
+@pytest.mark.parametrize("name", ["exact_fit", "offset", "constant"])
+@pytest.mark.parametrize("number", [np.nan, np.inf])
+def test_the_numbers_that_set_the_tolerance_must_be_finite(name, number):
+    with pytest.raises(cs.InputError, match=name):
+        cs.PhaseProblem([[1, -1]], **{name: number})

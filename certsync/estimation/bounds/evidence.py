@@ -63,13 +63,15 @@ class Evidence:
     @property
     def charge(self) -> float:
         """What the bound gives up so that its states include the estimate."""
-        return self._expansion.charge if any_may_be_missed(self.problem) else 0.0
+        problem = self.problem
+        return expand(problem, self.solution).charge if any_may_be_missed(problem) else 0.0
 
-    def extended_to(self, voltage: ComplexArray, bound: float) -> float:
+    def extended_to(self, voltage: ComplexArray, bound: float, *, rigorous: bool = False) -> float:
         """This evidence's bound, less what it costs to let the states miss as this one does."""
         if not any_may_be_missed(self.problem):
             return bound
-        ours, theirs = self._expansion, allowed_miss(self.problem, voltage)
+        ours = expand(self.problem, self.solution, rigorous=rigorous)
+        theirs = allowed_miss(self.problem, voltage, rigorous=rigorous)
         wider = replace(ours, allowed_miss=np.maximum(ours.allowed_miss, theirs))
         return float(np.nextafter(bound - (wider.charge - ours.charge), -np.inf))
 
@@ -83,7 +85,3 @@ class Evidence:
     @property
     def _slack(self) -> Slack:
         return self.posed().slack(self.multipliers)
-
-    @property
-    def _expansion(self) -> Expansion:
-        return expand(self.problem, self.solution)

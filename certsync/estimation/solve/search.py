@@ -236,7 +236,7 @@ class Search:
         error = problem.objective_error(solution.voltage, solution.predicted)
         objective = problem.objective_above(solution.voltage) if last.proved else own.objective
         if evidence := self._assessment.evidence:
-            bound = evidence.extended_to(solution.voltage, last.lower_bound)
+            bound = evidence.extended_to(solution.voltage, last.lower_bound, rigorous=last.proved)
             last = replace(last, lower_bound=bound)
         verdict = transfer(last, objective, own.tolerance, error + solution.feasibility_cost)
         if solution.objective > self.best.solution.objective + error:
