@@ -35,7 +35,7 @@ def series(tmp_path):
     return series
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_two_times_give_two_estimates_and_one_table_of_each_kind(run, tmp_path, workers):
     files = {f"--out{kind}": tmp_path / f"o{kind}.csv" for kind in ("", "-branches", "-meters")}
     outputs = [word for pair in files.items() for word in pair]

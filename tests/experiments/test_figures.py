@@ -25,6 +25,7 @@ def script():
     return lambda name: import_module(f"experiments.{name}")
 
 
+@pytest.mark.slow
 def test_the_quick_preset(script, tmp_path):
     figures, folder = script("figures"), tmp_path / "quick"
     figures.main(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import certsync as cs
+from certsync.series.run import stream_outcomes
 from tests.support import DATA, simulated
 
 
@@ -34,12 +35,22 @@ def assert_separate(outcomes, alone):
         assert outcomes[k].estimate.evidence == ()
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_on_one_worker_and_on_two(day, workers):
     network, series, alone = day
     outcomes = cs.estimate_series(network, series, workers=workers, derive=lambda *_: os.getpid())
     assert_separate(outcomes, alone)
     assert (outcomes[0].derived == os.getpid()) == (workers == 1)
+
+
+def test_outcomes_are_made_as_they_are_asked_for(day):
+    network, series, _ = day
+    snapshots, made = [cs.Snapshot(k, meters) for k, meters in enumerate(series)], []
+    stream = stream_outcomes(network, snapshots, {}, lambda _, meters, __: made.append(meters))
+    assert not made
+    assert [next(stream).time, next(stream).time, made] == [0, 1, series[:2]]
+    with pytest.raises(cs.InputError, match="workers must be"):
+        stream_outcomes(network, snapshots, {}, workers=0)
 
 
 def test_a_copy_of_an_estimator_goes_on_alike_whatever_the_other_does(day):
@@ -53,6 +64,7 @@ def test_a_copy_of_an_estimator_goes_on_alike_whatever_the_other_does(day):
     assert again.certificate == expected.certificate
 
 
+@pytest.mark.slow
 def test_on_dask(day):
     distributed = pytest.importorskip("distributed")
     network, series, alone = day
@@ -68,6 +80,7 @@ def test_on_dask(day):
     assert_separate(outcomes, alone)
 
 
+@pytest.mark.slow
 def test_a_snapshot_that_kills_its_worker_spoils_only_itself():
     network, meters, _ = simulated("case9", sigma_vm=0.004)
     fatal = meters.select(np.arange(1, len(meters)))
@@ -76,9 +89,9 @@ def test_a_snapshot_that_kills_its_worker_spoils_only_itself():
         if len(given) == len(fatal):
             os._exit(1)
 
-    outcomes = cs.estimate_series(network, [meters, fatal, meters], workers=2, derive=crash)
-    assert [outcome.estimate is None for outcome in outcomes] == [False, True, False]
-    assert "killed its worker" in str(outcomes[1].error)
+    outcomes = cs.estimate_series(network, [fatal, meters, meters, meters], workers=2, derive=crash)
+    assert [outcome.estimate is None for outcome in outcomes] == [True, False, False, False]
+    assert "killed its worker" in str(outcomes[0].error)
 
 
 @pytest.mark.parametrize("given", ["meters.csv", [1, 2], None])

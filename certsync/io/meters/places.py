@@ -10,18 +10,25 @@ from certsync.grid.kinds import KINDS, NUMBERS
 from certsync.grid.measurements import KIND_NAMES
 from certsync.io.meters.sites import TOTAL, Sites
 from certsync.io.tables.cells import Cell, shown, whole_number, word
-from certsync.io.tables.header import KILO, Layout
+from certsync.io.tables.header import Layout, Units
 from certsync.io.tables.reading import Table
 
-_OTHER_UNITS = KILO | {"A", "rad"}
+POWER_UNITS = Units(
+    other=frozenset(("kW", "kw", "KW", "Kw", "kvar", "kVar", "kVAr", "kVAR", "KVAR", "Kvar"))
+)
+_UNITS = Units(
+    default=frozenset(("pu", "p.u.", "kV", "MW", "Mvar", "MVAr", "MVAR", "kA", "deg")),
+    other=POWER_UNITS.other | {"rad"},
+    doubtful=frozenset("A"),  # on its own, more likely a phase or a zone
+)
 OWN = Layout(
-    ("kind", "value", "sigma"), ("bus", "branch", "side", "unit"), ("value", "sigma"), _OTHER_UNITS
+    ("kind", "value", "sigma"), ("bus", "branch", "side", "unit"), ("value", "sigma"), _UNITS
 )
 PANDAPOWER = Layout(
     ("measurement_type", "element_type", "element", "value", "std_dev"),
     ("side", "unit"),
     ("value", "std_dev"),
-    _OTHER_UNITS,
+    _UNITS,
 )
 
 _PLACE = np.dtype(

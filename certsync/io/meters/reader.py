@@ -16,9 +16,8 @@ from certsync.grid.places import describe_site
 from certsync.io.cases.formats import reader_with_meters
 from certsync.io.cases.reader import Reader
 from certsync.io.meters.duplicates import Notes, Readings, to_meters
-from certsync.io.meters.places import OWN, PANDAPOWER, Places
+from certsync.io.meters.places import OWN, PANDAPOWER, POWER_UNITS, Places
 from certsync.io.meters.sites import TOTAL, Sites, is_from_net
-from certsync.io.tables.header import KILO
 from certsync.io.tables.reading import Table, frame_table, read_table
 
 _SKIP = "skip_unusable=True (--skip-unusable) leaves such meters out"
@@ -160,10 +159,9 @@ class MeterReader:
                 self.notes.doubt(readings.table, odd, what, kind.plausible.advice)
 
     def _note_repeats(self, readings: Readings) -> None:
-        """Snapshots may hide behind a column that is not read, or behind times that read alike."""
+        """Snapshots may hide behind something that is not read, or behind times that read alike."""
         header = self.table.header
-        unread = [n for n in header.names if n and n not in header.positions]
-        if not (unread or header.times or not header.names[0]):
+        if self.table.is_whole and not header.times:
             return
         thing = kinds.key(readings.kind, readings.site) * (self._network.n_buses + 1) + readings.bus
         counts = np.unique(thing, return_counts=True)[1]
@@ -172,7 +170,7 @@ class MeterReader:
         advice = "If they are several snapshots, give each its own value in a column named 'time'"
         if header.times:
             advice += ", with a zone such as +01:00 if the clocks were set back"
-        if unread:
+        if unread := [n for n in header.names if n and n not in header.positions]:
             advice += f". Not read: {', '.join(repr(name[:30]) for name in unread[:8])}"
         self.notes.repeated(readings.table, advice)
 
@@ -203,7 +201,7 @@ def _table(source: Any, sheet: str | None, powers_only: bool = True) -> tuple[Ta
         raise InputError("the case holds no meters")
     layouts = [own.layout] if own else [OWN, PANDAPOWER]
     if powers_only:  # the units of angles and currents do not matter then
-        layouts = [replace(layout, other_units=KILO) for layout in layouts]
+        layouts = [replace(layout, units=POWER_UNITS) for layout in layouts]
     if own:
         return frame_table(own.frame, layouts, own.name), holder
     return read_table(source, layouts, sheet), None

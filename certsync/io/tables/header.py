@@ -14,7 +14,6 @@ MAX_COLUMNS = 1000
 INDEX = "index"  # a DataFrame's index, or the nameless first column that it is saved as
 TIME_COLUMNS = ("time", "timestamp", "snapshot")
 DATE = "date"
-KILO = frozenset(("kW", "kw", "KW", "Kw", "kvar", "kVar", "kVAr", "kVAR", "KVAR", "Kvar"))
 
 Rows = Iterable[tuple[int, Sequence[Cell]]]  # each with its line
 Block = tuple[Sequence[int], Sequence[Sequence[Cell]]]  # some lines, and their columns
@@ -23,10 +22,23 @@ _BLOCK_ROWS = 500
 _TIME = re.compile(
     r"date|(date(_?[/&]?_?|_and_)time|time_?(stamp|step)?|snapshot)s?(_?[(\[].*|_(utc|local|s|id))?"
 )
-UNIT_ADVICE = "name it 'unit' if it gives the unit of value and sigma, or else remove it"
-_UNIT_COLUMN = re.compile(r"(value|sigma)_units?|units?_?\(.*\)|units?_(value|sigma)|uom")
 # Not "#12", which may be a label, nor a spreadsheet's error value such as "#N/A" or "####"
 _COMMENT = re.compile(r"#+(\s+\S|[A-Z]?[a-z])")
+
+
+@dataclass(frozen=True)
+class Units:
+    """The spellings that betray a column of units under another name than `unit`."""
+
+    default: frozenset[str] = frozenset()  # to ignore these changes nothing
+    other: frozenset[str] = frozenset()  # a column of these must not go unread
+    doubtful: frozenset[str] = frozenset()  # other units, but only beside a default one
+
+    def misread(self, cells: set[Cell]) -> set[Cell]:
+        """Those of a column's cells that name another unit than the default."""
+        return cells & (
+            self.other if cells.isdisjoint(self.default) else self.other | self.doubtful
+        )
 
 
 @dataclass(frozen=True)
@@ -36,8 +48,12 @@ class Layout:
     required: tuple[str, ...]
     optional: tuple[str, ...]
     decimals: tuple[str, ...]
-    # Units that are not the default: a column of them must not go unread
-    other_units: frozenset[str] = field(default=KILO, compare=False)
+    units: Units = field(default=Units(), compare=False)
+
+    @property
+    def unit_advice(self) -> str:
+        names = " and ".join(self.decimals)
+        return f"name it 'unit' if it gives the unit of {names}, or else remove it"
 
 
 @dataclass(frozen=True)
@@ -164,9 +180,11 @@ def checked(header: Header | None, layouts: Sequence[Layout], source: str) -> He
     for name in header.positions:
         if header.names.count(name) > 1:
             raise InputError(f"the header has two columns {name[:30]!r}", source, header.line)
-    for name in header.names:  # "unit (P)" taken for an extra column would lose a factor of 1000
-        if "unit" in header.layout.optional and _UNIT_COLUMN.fullmatch(name):
-            cause = f"the column {name[:30]!r} would be ignored: {UNIT_ADVICE}"
+    decimals = "|".join(name for layout in layouts for name in layout.decimals)
+    unit_column = re.compile(rf"({decimals})_units?|units?_?\(.*\)|units?_({decimals})|uom")
+    for name in header.names:  # taken for an extra column, it could lose a factor of 1000
+        if "unit" in header.layout.optional and unit_column.fullmatch(name):
+            cause = f"the column {name[:30]!r} would be ignored: {header.layout.unit_advice}"
             raise InputError(cause, source, header.line)
     for line, row in header.above:  # sorting a sheet can move its header down among the rows
         if all(header.numbers(row)) and not header.is_comment(row):

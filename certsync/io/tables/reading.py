@@ -20,7 +20,6 @@ from certsync.io.tables.cells import Cell, Notation, as_cell, shown
 from certsync.io.tables.header import (
     INDEX,
     TIME_COLUMNS,
-    UNIT_ADVICE,
     Block,
     Header,
     Layout,
@@ -36,7 +35,6 @@ _MOST_PLACES = 5  # that a warning lists
 
 T = TypeVar("T")
 
-_DEFAULT_UNITS = frozenset(("pu", "p.u.", "kV", "MW", "Mvar", "MVAr", "MVAR", "kA", "deg"))
 _GAPS: dict[Cell, float] = {  # the usual spellings; `Notation` knows the others
     **dict.fromkeys(("", "-", "nan", "NaN", "NA", "null", "NULL"), np.nan),
     **dict.fromkeys(("inf", "Inf"), np.inf),
@@ -145,7 +143,7 @@ class Table:
         return columns
 
     def _numbers_with_gaps(self, cells: list[Cell], unbounded: str) -> RealArray | None:
-        """As `_plain_numbers`, so that a few meters that are off do not slow a large table."""
+        """As `_plain_numbers`, so that a few empty cells do not slow a large table."""
         values = np.zeros(len(cells))
         for k in compress(range(len(cells)), map(_GAPS.__contains__, cells)):
             values[k] = _GAPS[cells[k]]
@@ -298,14 +296,11 @@ def _warn_of(table: Table, rows: list[int], reason: str) -> None:
 def _check_units(
     cells: Sequence[Cell], header: Header, column: int, source: str, lines: Sequence[int] | None
 ) -> None:
-    """Refuse a column of units under another name, whose kW would be read as MW."""
-    held = set(cells)
-    units = held & header.layout.other_units
-    if held.isdisjoint(_DEFAULT_UNITS):
-        units.discard("A")  # on its own, more likely a phase or a zone
-    if units:
+    """Refuse a column of units under another name, whose numbers would be misread."""
+    if units := header.layout.units.misread(set(cells)):
         row, name = min(map(cells.index, units)), header.names[column][:30]
-        cause = f"the column {name!r} holds {cells[row]!r} but would be ignored: {UNIT_ADVICE}"
+        advice = header.layout.unit_advice
+        cause = f"the column {name!r} holds {cells[row]!r} but would be ignored: {advice}"
         raise InputError(cause, source, lines[row] if lines else None)
 
 

@@ -163,6 +163,7 @@ def test_newton_converges_quadratically():
     assert find_minimum(problem, truth).objective == pytest.approx(run.objective, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_soundness_study_finds_no_fault():
     total = sum((soundness.trial(seed, starts=8) for seed in range(40)), soundness.Counter())
     assert not any(total[fault] for fault in soundness.FAULTS)

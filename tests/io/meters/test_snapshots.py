@@ -210,6 +210,21 @@ def test_snapshots_that_hide_are_not_averaged_in_silence(network, labels, advice
     assert len(caught) == 1 and "averaged into one state" in str(caught[0].message)
 
 
+def test_nor_are_those_that_only_a_heading_an_index_or_an_untitled_column_tells_apart(
+    tmp_path, network
+):
+    table, text = pd.read_csv(FIELD / "square.csv"), (FIELD / "square.csv").read_text()
+    sources = [pd.concat({"base": table, "peak": table}), pd.concat([table, table])]
+    for k, between in enumerate(["# peak\n", "\n", text.partition("\n")[0] + "\n"]):
+        sources.append(tmp_path / f"{k}.csv")
+        sources[-1].write_text(text + between + text.partition("\n")[2])
+    sources.append(tmp_path / "untitled.xlsx")
+    scans(**{"": ["base", "peak"]}).to_excel(sources[-1], index=False, engine="openpyxl")
+    for source in sources:
+        with pytest.warns(cs.CertsyncWarning, match="averaged into one state"):
+            cs.read_measurements(source, network)
+
+
 def test_repeats_raise_no_doubt_if_they_are_few_or_nothing_could_tell_them_apart(network):
     table = scans(source=["scada", "pmu"])
     with pytest.warns(cs.CertsyncWarning, match="Not read: 'source'"):

@@ -15,10 +15,11 @@ from certsync.io import limits
 from certsync.io.tables import delimited, workbook
 from certsync.io.tables import reading as tables
 from certsync.io.tables.cells import Notation, whole_number, word
-from certsync.io.tables.header import Layout
+from certsync.io.tables.header import Layout, Units
 from certsync.io.tables.writing import write_table
 
-LAYOUT = Layout(("kind", "value", "sigma"), ("bus", "unit"), ("value", "sigma"))
+UNITS = Units(other=frozenset(["kW"]))
+LAYOUT = Layout(("kind", "value", "sigma"), ("bus", "unit"), ("value", "sigma"), UNITS)
 CLEAN = "kind,bus,value,sigma\nvm,1,1.006,0.004\np,20,-1250.5,1\n"
 EXPECTED = [("vm", 1, 1.006, 0.004), ("p", 20, -1250.5, 1.0)]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

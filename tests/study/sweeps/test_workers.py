@@ -50,6 +50,7 @@ def test_a_trial_that_kills_its_worker_is_recorded():
     assert table.square.dropna().tolist() == [k * k for k in range(12) if k != 2]
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_lost_midway(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
