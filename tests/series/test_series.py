@@ -33,6 +33,8 @@ def assert_separate(outcomes, alone):
         np.testing.assert_allclose(outcomes[k].estimate.voltage, result.voltage, atol=1e-6)
         assert outcomes[k].estimate.certificate.status == result.certificate.status
         assert outcomes[k].estimate.evidence == ()
+        assert outcomes[k].estimate.network is result.network  # not a copy sent back by a worker
+        assert outcomes[k].estimate.measurements is result.measurements
 
 
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
