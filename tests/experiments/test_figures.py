@@ -14,6 +14,7 @@ from scipy.stats import binomtest
 
 import certsync as cs
 from certsync import study
+from certsync.study.plots import style
 from tests.support import DATA, PAPER_CASES
 
 ROOT = DATA.parent.parent
@@ -26,7 +27,10 @@ def script():
 
 
 @pytest.mark.slow
-def test_the_quick_preset(script, tmp_path):
+def test_the_quick_preset(script, tmp_path, monkeypatch):
+    # Embedding TrueType fonts and filling pixels would take half the time, and are not judged here.
+    monkeypatch.setitem(style._STYLE, "pdf.fonttype", 3)
+    monkeypatch.setitem(style._STYLE, "savefig.dpi", 40)
     figures, folder = script("figures"), tmp_path / "quick"
     figures.main(
         ["--preset=quick", "--workers=1", f"--out={tmp_path}", f"--raw={tmp_path / 'raw'}"]
