@@ -27,7 +27,7 @@ from experiments.soundness.parts import (
     add_low_bus,
     add_twin,
 )
-from experiments.soundness.redundant import add_redundant_group
+from experiments.soundness.redundant import add_fine_flow, add_redundant_group
 from experiments.soundness.search import dense_meters, derivatives
 
 # "plain" has mixed meters on one small island. "hard" adds the traits of `_hard_grid`, and "full"
@@ -290,13 +290,15 @@ def _hard_grid(rng: np.random.Generator, phasors: bool) -> Grid:
 
 
 def _redundant_grid(rng: np.random.Generator) -> Grid:
-    """A small hard grid. Most have twin minima, as a false bound shows only beside a rival."""
+    """A small hard grid. Most have near twins, as a false bound shows only beside a rival."""
     phasors, twins = rng.random() < 0.4, rng.random() < 0.75
     while True:
         grid = _hard_grid(rng, phasors)
-        if "idle buses" not in grid.traits and ("twins" in grid.traits or not twins):
+        if "idle buses" not in grid.traits and ("near twins" in grid.traits or not twins):
             break
     meters, truth, traits = add_redundant_group(rng, grid.network, grid.meters, grid.truth)
+    if rng.random() < 0.6:
+        meters, traits = add_fine_flow(rng, grid.network, meters, truth), ("fine flow", *traits)
     return replace(grid, meters=meters, truth=truth, traits=grid.traits + traits, point=truth)
 
 

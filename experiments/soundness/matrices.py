@@ -96,9 +96,10 @@ def examine_matrix(
     count, evidence = Counter({"draws": 1, JUDGED: 1, "spurious minima": len(known) - 1}), {}
     try:
         problem = cs.PhaseProblem.from_hermitian(h)
-        claims = list(_claims(problem, known, rng))
+        solved = cs.solve_staircase(problem, time_limit=2)
+        claims = list(_claims(problem, solved, known, rng))
         if seed % 4 == 0:
-            evidence |= _against_the_checker(problem, claims, count)
+            evidence |= _against_the_checker(problem, solved, claims, count)
     except Exception:
         return count + Counter([CRASH]), {CRASH: traceback.format_exc()}
 
@@ -122,9 +123,10 @@ def examine_matrix(
     return +count, evidence
 
 
-def _claims(problem: cs.PhaseProblem, known: list, rng: np.random.Generator) -> Iterator[tuple]:
+def _claims(
+    problem: cs.PhaseProblem, solved, known: list, rng: np.random.Generator
+) -> Iterator[tuple]:
     """The staircase's verdict, then those on other points, by their multipliers and by its."""
-    solved = cs.solve_staircase(problem, time_limit=2)
     yield "staircase", solved.x, solved.certificate
     points = {"spectral": cs.spectral_init(problem)}
     points |= {f"maximum {k}": x for k, x in enumerate(known[:3])}
@@ -137,17 +139,20 @@ def _claims(problem: cs.PhaseProblem, known: list, rng: np.random.Generator) -> 
         yield f"{name}, by the staircase's multipliers", x, borrowed
 
 
-def _against_the_checker(problem: cs.PhaseProblem, claims: list, count: Counter) -> dict[str, str]:
+def _against_the_checker(
+    problem: cs.PhaseProblem, solved, claims: list, count: Counter
+) -> dict[str, str]:
     """Put the best point that is not certified into the staircase's proof, which must then fail."""
-    _, best, verdict = claims[0]
+    verdict = solved.certificate
     worse = [(c.objective, k) for k, (_, _, c) in enumerate(claims)]
     worse = [pair for pair in worse if pair[0] - verdict.objective > 2 * verdict.tolerance]
     if not (verdict.certified and worse):
         return {}
     name, x, certificate = claims[min(worse)[1]]
     with TemporaryDirectory() as folder:
+        path = Path(folder) / "proof.json"
         try:
-            cs.write_proof(path := Path(folder) / "proof.json", problem, best)
+            cs.write_proof(path, problem, solved.x, multipliers=solved.multipliers)
         except cs.SolverError:
             count["proofs not written"] += 1
             return {}

@@ -28,8 +28,8 @@ def add_redundant_group(
 
     zeros = np.zeros(len(kind))
     value = readings(network, Meters(kind, site, zeros, zeros), truth)
-    # Three in four disagree so little that a state can still count as feasible.
-    decade = rng.uniform(-16, -8.5) if rng.random() < 0.75 else rng.uniform(-8.5, -6)
+    # Half are near the most that still counts as feasible, where a multiplier gains the most.
+    decade = rng.uniform(-9.5, -8.5) if rng.random() < 0.5 else rng.uniform(-16, -6)
     if name == "pi and -pi":
         value, decade = np.array([np.pi, -np.pi]), -15.6  # by the rounding of pi
     else:
@@ -40,6 +40,16 @@ def add_redundant_group(
     low = 2 * int(decade // 2)
     traits = f"redundant: {name}", f"apart by 1e{low} to 1e{low + 2}"
     return Meters(*(np.append(old[keep], new) for old, new in added)), truth, traits
+
+
+def add_fine_flow(
+    rng: np.random.Generator, network: cs.Network, meters: Meters, truth: np.ndarray
+) -> Meters:
+    """Add P and Q of a tiny sigma on the first branch. Large weights make for large multipliers."""
+    kind, site = np.array([P, Q]), np.full(2, network.n_nodes)
+    sigma = np.full(2, 10 ** rng.uniform(-6.5, -4.5))
+    value = readings(network, Meters(kind, site, sigma, sigma), truth) + rng.normal(0, sigma)
+    return Meters(*map(np.append, meters, (kind, site, value, sigma)))
 
 
 def _groups(rng: np.random.Generator, network: cs.Network) -> dict[str, Group]:
