@@ -189,19 +189,18 @@ class Model:
     def _as_near_as_the_point(self, v):
         """A state near v that misses no exact meter by more than the point does; or None.
 
-        The point is a vector of doubles, so it is allowed 1e-14 of each power's terms as well.
+        The point is a vector of doubles, so one rounding of each power's terms is allowed as well.
         """
         free, exact = np.isnan(self.held), self.exact_powers
         v, excused = v.astype(np.clongdouble), self.residuals(self.point)[exact]
+        top = np.abs(self.point).max()
         polar = np.where(free, [np.abs(v), np.angle(v)], self.held)
         for _ in range(12):
             v = polar[0] * np.exp(1j * polar[1])
             if not len(exact):
                 return v
             (jacobian, size), miss = self._power_jacobian(v), self.residuals(v)[exact]
-            if (
-                np.abs(miss) <= np.abs(excused) + 1e-14 * size * np.abs(self.point).max() ** 2
-            ).all():
+            if (np.abs(miss) <= np.abs(excused) + EPS * size * top**2).all():
                 return v
             scaled = jacobian[:, free] / size[:, None], ((miss - excused) / size).astype(float)
             step = np.linalg.lstsq(*scaled, rcond=1e-10)[0]
