@@ -24,13 +24,10 @@ from time import process_time
 import numpy as np
 
 import certsync as cs
-from experiments.soundness.examine import PROBED, STARTS, examine, known_states, trial
-from experiments.soundness.grids import MODES, draw, random_case, random_problem
+from experiments.soundness.examine import PROBED, STARTS, examine, known_states
+from experiments.soundness.grids import MODES, draw
 from experiments.soundness.matrices import draw_matrix, examine_matrix
-from experiments.soundness.model import objective, readings
 from experiments.soundness.verdicts import CERTIFIED, EVERYWHERE, FAULTS, FOUND, JUDGED, NOTES
-
-__all__ = ["objective", "random_case", "random_problem", "readings", "trial"]
 
 ROOT = Path(__file__).resolve().parents[2]
 MATRIX = "matrix"  # the mode that draws Hermitian matrices in place of grids

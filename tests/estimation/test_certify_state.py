@@ -7,7 +7,7 @@ import certsync as cs
 from certsync.estimation.bounds.attempts import certify_solution
 from certsync.estimation.problem.wls import pose
 from certsync.estimation.solve.minimum import find_minimum
-from experiments.soundness.run import objective
+from experiments.soundness.model import objective
 from tests.estimation.metering import grid, place, with_meter
 from tests.support import DATA, load, simulated
 

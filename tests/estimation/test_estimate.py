@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import certsync as cs
 from certsync.estimation.problem import indexing
-from experiments.soundness.run import objective, readings
+from experiments.soundness.model import objective, readings
 from tests.support import DATA, PAPER_CASES, load, simulated
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())

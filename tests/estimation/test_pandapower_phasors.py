@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import certsync as cs
-from experiments.soundness.run import objective
+from experiments.soundness.model import objective
 from tests.io.pandapower_nets import LINE, SIDES, add_meters, pp, solved, voltage_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")

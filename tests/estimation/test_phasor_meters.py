@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import certsync as cs
-from experiments.soundness.run import objective
+from experiments.soundness.model import objective
 from tests.estimation.metering import grid, with_meter
 from tests.support import DATA, load, simulated
 

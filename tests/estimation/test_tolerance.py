@@ -8,6 +8,7 @@ import pytest
 
 import certsync as cs
 from certsync import checker
+from experiments.soundness import run as soundness
 from tests.support import DATA, simulated
 
 VM, P, Q, VA = range(4)
@@ -138,3 +139,10 @@ def test_forged_hints_for_exact_meters_do_not_swell_the_tolerance(hint, row, col
         path.write_text(json.dumps(proof))
         check = cs.check_proof(path, problem)
         assert not check.accepted and check.tolerance == pytest.approx(verdict.tolerance, rel=1e-3)
+
+
+@pytest.mark.parametrize(("mode", "seeds"), [("redundant", (12, 25, 47)), ("matrix", (1, 2, 3, 8))])
+def test_draws_on_which_the_last_release_made_false_claims(mode, seeds, tmp_path):
+    for seed in seeds:
+        [record] = soundness.run(range(seed, seed + 1), mode, tmp_path / "records.jsonl")
+        assert record["count"]["bounds checked"] and not record["evidence"]

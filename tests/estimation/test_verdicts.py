@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import certsync as cs
-from experiments.soundness.run import draw
+from experiments.soundness.grids import draw
 from tests.estimation.metering import grid, place, with_meter
 from tests.support import DATA, load, simulated
 

@@ -10,9 +10,9 @@ import pytest
 import certsync as cs
 from experiments.soundness import run as soundness
 from experiments.soundness import verdicts
-from experiments.soundness.grids import Grid, draw
+from experiments.soundness.grids import Grid, draw, random_case
 from experiments.soundness.matrices import draw_matrix, examine_matrix
-from experiments.soundness.model import IA, IM, VA, VM, Meters, P, Q, model_of
+from experiments.soundness.model import IA, IM, VA, VM, Meters, P, Q, model_of, objective
 from experiments.soundness.search import Region, dense_meters, derivatives
 from experiments.soundness.verdicts import Rivals, faults_of
 from tests.support import DATA, load, mp
@@ -160,7 +160,7 @@ def test_a_tiny_miss_at_a_tangency_is_a_fault_and_no_rival():
 def all_kinds(seed):
     """A small grid with every kind of meter at every site that can have it."""
     rng = np.random.default_rng(seed)
-    network = cs.load_network(soundness.random_case(rng))
+    network = cs.load_network(random_case(rng))
     n = network.n_nodes
     rows = [(k, s) for k in range(6) for s in range(n if k in (VM, VA) else network.n_sites)]
     kind, site = np.transpose(rows)
@@ -235,7 +235,7 @@ def test_the_study_records_a_crash_and_resumes(monkeypatch, tmp_path, capsys):
     assert soundness.main(["--seed=1", f"--dump={tmp_path}"]) == 1
     network = cs.load_network(tmp_path / "case.mat")
     meters = cs.read_measurements(tmp_path / "meters.csv", network)
-    cost = soundness.objective(network, meters, cs.read_state(tmp_path / "known_0.csv", network))
+    cost = objective(network, meters, cs.read_state(tmp_path / "known_0.csv", network))
     assert cost == pytest.approx(soundness.known_states(1)[0][0], rel=1e-6, abs=1e-9)
 
 
@@ -263,7 +263,7 @@ def test_a_test_that_passes_at_every_minimum_is_caught_by_the_probes(monkeypatch
 
 def test_a_state_that_misses_redundant_meters_no_more_than_the_point_is_a_rival():
     """A lossless branch whose ends disagree by 1e-10, and a bus that two angles fit alike."""
-    case = soundness.random_case(np.random.default_rng(0))
+    case = random_case(np.random.default_rng(0))
     case["bus"], case["branch"] = case["bus"][:2] * (np.arange(13) != 5), np.zeros((1, 13))
     case["branch"][0, [0, 1, 3, 10]] = 1, 2, 0.5, 1
     near, far = np.exp([0, -1j * np.pi / 6]), np.exp([0, -5j * np.pi / 6])

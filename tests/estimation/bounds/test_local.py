@@ -1,5 +1,7 @@
 """The numbered lines of docs/full-certificate.md, and the derivatives, on random grids."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -14,7 +16,8 @@ from certsync.estimation.solve.minimum import find_minimum
 from certsync.estimation.solve.model import full_model
 from certsync.linalg.entries import symmetric_entries
 from certsync.sync.descent import minimize
-from experiments.soundness import run as soundness
+from experiments.soundness import examine, grids, verdicts
+from experiments.soundness.model import objective as true_objective
 from tests.support import random_phasors, simulated
 
 
@@ -25,7 +28,7 @@ def local_slack(expansion, low, high):
 def instance(seed):
     """A random problem without exact powers, so that random states are feasible."""
     rng = np.random.default_rng(seed)
-    network, m, truth = soundness.random_problem(rng)
+    network, m, truth = grids.random_problem(rng)
     sigma = np.where((m.kind > 0) & (m.sigma == 0), 0.01, m.sigma)
     meters = cs.Measurements(m.kind, m.site, m.value, sigma)
     problem, n = pose(network, meters), network.n_nodes
@@ -34,7 +37,7 @@ def instance(seed):
         step = spread * (rng.uniform(-0.5, 0.5, n) + 1j * rng.uniform(-3, 3, n))
         return problem.hold(truth * np.exp(step))
 
-    return problem, state, lambda v: soundness.objective(network, meters, v)
+    return problem, state, lambda v: true_objective(network, meters, v)
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -78,7 +81,7 @@ def test_3_the_quadratic_lies_below_the_objective_and_touches_it(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_3_holds_with_the_floor_raised_at_weak_buses(seed):
     rng = np.random.default_rng(seed)
-    case = soundness.random_case(rng)
+    case = grids.random_case(rng)
     case["branch"][:, 2:4] *= 1 / case["branch"][:, 3:4]
     network = cs.load_network(case)
     n = network.n_nodes
@@ -98,7 +101,7 @@ def test_3_holds_with_the_floor_raised_at_weak_buses(seed):
         lent = np.bincount(node, weight * change * ((floor / u)[node] ** 2 - 1))
         assert (lent <= (expansion.vm_curvature - stiffness) * (u - 1) ** 2).all()
         model = slack.offset + np.vdot(v, slack.form.apply(v)).real
-        assert model <= soundness.objective(network, meters, v)
+        assert model <= true_objective(network, meters, v)
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -121,7 +124,7 @@ def test_with_exact_magnitudes_the_slack_is_the_papers():
 @pytest.mark.parametrize("seed", range(10))
 def test_the_matrix_c_reproduces_the_weighted_objective(seed):
     rng = np.random.default_rng(seed)
-    network = cs.load_network(soundness.random_case(rng))
+    network = cs.load_network(grids.random_case(rng))
     n, sites = network.n_nodes, rng.integers(network.n_sites, size=15)  # some come twice
     u, sigma = rng.uniform(0.8, 1.2, n), rng.uniform(0.01, 1, 15)
     meters = cs.Measurements(
@@ -131,7 +134,7 @@ def test_the_matrix_c_reproduces_the_weighted_objective(seed):
         np.concatenate([np.zeros(n), sigma, sigma]),
     )
     x = random_phasors(rng, n)
-    expected = soundness.objective(network, meters, u * x)
+    expected = true_objective(network, meters, u * x)
     assert cs.angle_problem(network, meters).objective(x) == pytest.approx(expected, rel=1e-12)
 
 
@@ -165,6 +168,6 @@ def test_newton_converges_quadratically():
 
 @pytest.mark.slow
 def test_a_slice_of_the_soundness_study_finds_no_fault():
-    total = sum((soundness.trial(seed, starts=8) for seed in range(40)), soundness.Counter())
-    assert not any(total[fault] for fault in soundness.FAULTS)
+    total = sum((examine.trial(seed, starts=8) for seed in range(40)), Counter())
+    assert not any(total[fault] for fault in verdicts.FAULTS)
     assert total["spurious minima"] >= 10 and total["best minimum certified"] >= 20

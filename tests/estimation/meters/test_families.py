@@ -9,7 +9,8 @@ from certsync.estimation.solve.model import full_model
 from certsync.grid.kinds import KINDS
 from certsync.linalg.ball import exp_j
 from certsync.linalg.entries import symmetric_entries
-from experiments.soundness.run import objective, random_case, readings
+from experiments.soundness.grids import random_case
+from experiments.soundness.model import objective, readings
 from tests.support import mp, precise_objective
 
 
