@@ -8,6 +8,7 @@ from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise, product
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from certsync.io.tables.cells import Notation, word
 
@@ -51,7 +52,7 @@ def ranks(texts: Sequence[str], point_by_default: bool) -> list[int]:
     understood = [any(each) for each in zip(*readings, strict=True)]
     readings = [r for r in readings if list(map(bool, r)) == understood] or readings
     keys: list[Any] = [
-        each if any(each) else text
+        each if any(each) else normalize("NFC", text)  # an accent may be a character of its own
         for text, each in zip(texts, zip(*readings, strict=True), strict=True)
     ]
     order: list[Hashable] = list(dict.fromkeys(keys))

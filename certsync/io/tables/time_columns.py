@@ -16,7 +16,7 @@ from certsync.io.tables.header import DATE, TIME_COLUMNS
 from certsync.io.tables.instants import ranks, scale
 from certsync.io.tables.reading import Table
 
-Time = str | int | float | None
+Label = str | int | float | None
 
 _ALSO_NAMES = frozenset(("none", "null", "na"))  # which otherwise mark a missing value
 _ZERO_FRACTION = re.compile(r"[.,]0+$")
@@ -29,7 +29,7 @@ class _Column:
     code: IntArray  # per row, which of them it has
 
 
-def split_by_time(table: Table, subject: Sequence[str]) -> list[tuple[Time, IntArray]]:
+def split_by_time(table: Table, subject: Sequence[str]) -> list[tuple[Label, IntArray]]:
     """Each time, in order, with its rows. The columns in `subject` say what a row is about."""
     column = _time_column(table, subject)
     if column is None:
@@ -87,7 +87,8 @@ def repeats(table: Table, subject: Sequence[str]) -> bool:
 
 
 def _read(table: Table, name: str) -> _Column:
-    cells, texts, known = table.columns[name], [], {}
+    cells, texts = table.columns[name], []
+    known: dict[Cell, int] = {}
     for cell in dict.fromkeys(cells):
         try:
             texts.append(_text(cell, name))
@@ -174,7 +175,7 @@ def _alike(one: _Column, other: _Column) -> bool:
     return len(one.texts) == len(other.texts) and bool((partner[one.code] == other.code).all())
 
 
-def _label(text: str) -> Time:
+def _label(text: str) -> Label:
     """A number if that loses nothing of the text, else the text."""
     for convert in (int, float):
         with suppress(ValueError, OverflowError):
