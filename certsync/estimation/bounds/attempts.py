@@ -62,8 +62,12 @@ def local_on_usual_range(candidate: Candidate, so_far: Assessment) -> Finding | 
 
 def floor_on_usual_range(candidate: Candidate, so_far: Assessment) -> Finding | None:
     *wider, usual = candidate.ranges[: _usual(candidate) + 1]
-    finding = _floor_test(candidate, so_far, usual)
-    return widen(candidate, finding, [span for span in wider if _has_floor(candidate, span)])
+    wider = [span for span in wider if _has_floor(candidate, span)]
+    hoped = wider[len(wider) // 2] if wider else None  # where the bisection would begin
+    finding = _floor_test(candidate, so_far, usual, hoped)
+    if hoped and finding and finding.bound and finding.bound.vm_range == hoped:
+        wider = wider[: wider.index(hoped)]
+    return widen(candidate, finding, wider)
 
 
 def local_on_narrowest_range(candidate: Candidate, so_far: Assessment) -> Finding | None:
@@ -158,7 +162,9 @@ def _narrower_than_usual(candidate: Candidate) -> list[Range]:
     return narrow if narrow and pairs_tie_every_node(candidate.problem) else []
 
 
-def _floor_test(candidate: Candidate, so_far: Assessment, span: Range) -> Finding | None:
+def _floor_test(
+    candidate: Candidate, so_far: Assessment, span: Range, hoped: Range = None
+) -> Finding | None:
     """It goes on from where the last search for its multipliers stopped."""
     indexing = candidate.problem.indexing
     if indexing.all_held and not len(indexing.current_sites):
@@ -166,7 +172,7 @@ def _floor_test(candidate: Candidate, so_far: Assessment, span: Range) -> Findin
     if not _has_floor(candidate, span):
         return None
     if (multipliers := _improved_multipliers(so_far)) is None:
-        return run_test(candidate, "floor", span)
+        return run_test(candidate, "floor", span, hoped=hoped)
     rounds = max(candidate.request.rounds // _RESUMED_SHARE, 1)
     return run_test(candidate, "floor", span, multipliers, rounds)
 

@@ -23,8 +23,13 @@ def run_test(
     span: Range,
     multipliers: RealArray | None = None,
     rounds: int | None = None,
+    hoped: Range = None,
 ) -> Finding | None:
-    """Improve the multipliers until they certify, or show no promise. None if it does not apply."""
+    """Improve the multipliers until they certify, or show no promise. None if it does not apply.
+
+    After their first improvement they are tried on the wider range `hoped`, if one is given. A pass
+    there spares the try on `span`.
+    """
     problem, request = candidate.problem, candidate.request
     if name not in request.tests:
         return None
@@ -50,6 +55,10 @@ def run_test(
             break
         multipliers, obstacles = step.multipliers, step.obstacles
         growth.append(step.growth)
+        if hoped and len(growth) == 1:
+            wide = run_test(candidate, name, hoped, multipliers, rounds=1)
+            if wide and candidate.judge(wide.bound).certified:
+                return wide
         if name == "floor" and _defeated_by_unpaired(candidate, rounds_done=len(growth)):
             break
     return Finding(bound, evidence, obstacles)
