@@ -85,15 +85,23 @@ def nearest_feasible(
 ) -> ComplexArray | None:
     """A state that meets every exact meter, if one is found within `slack` of these voltages.
 
-    `slack` has a row per node: the most that its magnitude and its angle may move.
+    `slack` has a row per node: the most that its magnitude and its angle may move. Where redundant
+    meters disagree, that may be too little to better a state that already counts as meeting them.
     """
-    u = np.abs(voltage)
-    start = state = problem.hold(voltage)
+    start = problem.hold(voltage)
     if (distance(start, voltage) > slack).any():
         return None
     if not problem.has_constraints:
-        return state
-    # Steps are counted in units of the slack, so that the box to stay in is a cube.
+        return start
+    states = _meet_exact_powers(problem, start, slack), start
+    return next((v for v in states if v is not None and problem.feasible(problem.predict(v))), None)
+
+
+def _meet_exact_powers(
+    problem: WlsProblem, start: ComplexArray, slack: RealArray
+) -> ComplexArray | None:
+    """Newton's steps, counted in units of the slack, so that the box to stay in is a cube."""
+    state, u = start, np.abs(start)
     unit = slack / np.column_stack([u, np.ones(len(u))]) * ~problem.held_steps
     longest, step = unit.max() or 1.0, np.zeros(unit.shape)
     for _ in range(6):
@@ -111,7 +119,7 @@ def nearest_feasible(
         else:
             return None
         state = start * np.exp((unit * step).view(np.complex128)[:, 0])
-    return state if problem.feasible(problem.predict(state)) else None
+    return state
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,6 +102,7 @@ def test_exact_meters_that_nearly_agree_are_certified(apart, prove, tmp_path):
     assert result.certificate.certified and result.objective == pytest.approx(0.660415, abs=1e-5)
     cs.write_proof(tmp_path / "proof.json", (network, meters), result)
     assert cs.check_proof(tmp_path / "proof.json", (network, meters)).accepted
+    assert cs.certify_state(network, meters, result.voltage, prove=prove).certificate.certified
 
 
 def test_exact_meters_that_disagree_are_named():
