@@ -28,7 +28,7 @@ def script():
 
 @pytest.mark.slow
 def test_the_quick_preset(script, tmp_path, monkeypatch):
-    # Embedding TrueType fonts and filling pixels would take half the time, and are not judged here.
+    # Embedding TrueType fonts and filling pixels take time, and neither is judged here.
     monkeypatch.setitem(style._STYLE, "pdf.fonttype", 3)
     monkeypatch.setitem(style._STYLE, "savefig.dpi", 40)
     figures, folder = script("figures"), tmp_path / "quick"
