@@ -14,7 +14,6 @@ class Stop(StrEnum):
     STUCK = "stuck"
     NO_STATE_IN_RANGE = "no_state_in_range"
     CONVINCING = "convincing"
-    NOT_CONVERGING = "not_converging"
     CERTIFIED = "certified"
     NOTHING_SUSPECT = "nothing_suspect"
     NO_MORE_STARTS = "no_more_starts"

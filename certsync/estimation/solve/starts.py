@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import BoolArray, ComplexArray, RealArray, largest, median
+from certsync._caching import cached_property
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
@@ -43,7 +44,7 @@ class Start(StrEnum):
     EXTRA = "extra"  # asked for by the caller
     FOUND = "found"  # a state that an attempt came upon
 
-    @property
+    @cached_property
     def label(self) -> str:
         """The name in a result's `start`, which calls all the later kinds random."""
         return self.value if self in (Start.GIVEN, Start.SPECTRAL, Start.FLAT) else "random"

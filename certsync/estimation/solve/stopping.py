@@ -123,12 +123,6 @@ def _convincing(best: Standing, descents: Sequence[Descent], upcoming: Start) ->
     return True
 
 
-def _not_converging(best: Standing, descents: Sequence[Descent], upcoming: Start) -> bool:
-    """What keeps Newton's method from converging on a large grid would do so from any start."""
-    after_first = descents[-1].start in _FIRST and upcoming not in _FIRST
-    return after_first and best.large and not best.solution.converged
-
-
 def _certified(best: Standing, descents: Sequence[Descent], upcoming: Start) -> bool:
     return upcoming not in _FIRST and best.certificate.certified and not best.suspect
 
@@ -142,7 +136,6 @@ RULES: dict[Stop, Callable[[Standing, Sequence[Descent], Start], bool]] = {
     Stop.STUCK: _stuck,
     Stop.NO_STATE_IN_RANGE: _no_state_in_range,
     Stop.CONVINCING: _convincing,
-    Stop.NOT_CONVERGING: _not_converging,
     Stop.CERTIFIED: _certified,
     Stop.NOTHING_SUSPECT: _nothing_suspect,
 }
