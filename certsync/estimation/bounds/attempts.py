@@ -18,7 +18,6 @@ from certsync.estimation.bounds.running import run_test, shifted_local_test, wid
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
-_DUAL_STEPS = 2
 _PREVIOUS_ROUNDS = 3
 _RESUMED_SHARE = 3  # a search that goes on from an earlier one gets a third of the rounds
 
@@ -82,7 +81,7 @@ def floor_on_narrowest_range(candidate: Candidate, so_far: Assessment) -> Findin
     return widen(candidate, _floor_test(candidate, so_far, narrow[-1]), narrow[:-1])
 
 
-def local_after_dual_steps(candidate: Candidate, so_far: Assessment) -> Finding | None:
+def local_after_dual_step(candidate: Candidate, so_far: Assessment) -> Finding | None:
     """The local test with other multipliers than those of a stationary point."""
     problem, indexing = candidate.problem, candidate.problem.indexing
     if "local" not in candidate.request.tests or not problem.magnitude.all():
@@ -91,18 +90,14 @@ def local_after_dual_steps(candidate: Candidate, so_far: Assessment) -> Finding 
         return None
     narrowest = region(problem, candidate.objective, candidate.ranges[-1])
     weight = np.where(indexing.held, np.inf, problem.weight[indexing.of_magnitudes])
-    for _ in range(_DUAL_STEPS):
-        if (test := pose_test("local", candidate.expansion, narrowest)) is None:
-            break
-        solution, form = candidate.solution, test.slack(np.empty(0)).form
-        if (step := dual_step(form, solution.voltage, weight, candidate.tolerance)) is None:
-            break
-        total = step if solution.dual_step is None else solution.dual_step + step
-        solution = replace(solution, dual_step=total)
-        candidate = Candidate(problem, solution, candidate.request, candidate.magnitudes)
-        if passed := _local_on_any_range(candidate):
-            return passed
-    return Finding()
+    if (test := pose_test("local", candidate.expansion, narrowest)) is None:
+        return None
+    solution, form = candidate.solution, test.slack(np.empty(0)).form
+    if (step := dual_step(form, solution.voltage, weight, candidate.tolerance)) is None:
+        return Finding()
+    solution = replace(solution, dual_step=step)
+    stepped = Candidate(problem, solution, candidate.request, candidate.magnitudes)
+    return _local_on_any_range(stepped) or Finding()
 
 
 def sector(candidate: Candidate, so_far: Assessment) -> Finding | None:
@@ -134,7 +129,7 @@ ATTEMPTS: tuple[Attempt, ...] = (
     floor_on_usual_range,
     local_on_narrowest_range,
     floor_on_narrowest_range,
-    local_after_dual_steps,
+    local_after_dual_step,
     sector,
     local_at_full_weights,
     exact_fit,
@@ -153,7 +148,7 @@ def _needs_a_range(problem: WlsProblem) -> bool:
     """Over all states, only the power sites at voltage meters count, and each ties one node."""
     indexing = problem.indexing
     sites = int(np.count_nonzero(problem.magnitude.take(indexing.powers.rows.own_column)))
-    return not indexing.has_phasors and sites < problem.network.n_nodes - 1
+    return not indexing.has_phasors and int(sites) < problem.network.n_nodes - 1
 
 
 def _narrower_than_usual(candidate: Candidate) -> list[Range]:

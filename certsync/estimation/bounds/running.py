@@ -1,12 +1,13 @@
 """Run one test on one region: search for its multipliers, and widen the range that they pass on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from certsync._arrays import RealArray
-from certsync.certificate import Bound, lower_bound
-from certsync.estimation.bounds.candidate import Candidate, Finding
+from certsync.certificate import Bound, Certificate, Status, lower_bound
+from certsync.estimation.bounds.candidate import Candidate, Finding, improves
 from certsync.estimation.bounds.evidence import Evidence, pose_test
 from certsync.estimation.bounds.multipliers import Test
 from certsync.estimation.bounds.pairs import pairs_tie_every_node
@@ -65,23 +66,29 @@ def run_test(
 
 
 def widen(candidate: Candidate, finding: Finding | None, wider: Sequence[Range]) -> Finding | None:
-    """If it certifies, bisect for the widest of these ranges on which its multipliers still do.
+    """Bisect for the widest of these ranges, listed widest first, on which the multipliers pass.
 
-    The ranges are listed widest first.
+    Rounding grows with the floor, so a wider range may also settle what is left inconclusive.
     """
-    if not (finding and finding.evidence and candidate.judge(finding.bound).certified):
+    if finding is None or finding.evidence is None or not wider:
         return finding
-    test, multipliers = finding.evidence.test, finding.evidence.multipliers
-    lean = 1 if test == "floor" else 0  # it seldom passes on the widest ranges
+    best, verdict, evidence = finding, candidate.judge(finding.bound), finding.evidence
+    if not (verdict.certified or _missed_by_rounding(verdict)):
+        return finding
+    lean = 1 if evidence.test == "floor" else 0  # it seldom passes on the widest ranges
     failing, passing = -1, len(wider)
     while passing - failing > 1:
         middle = (failing + passing + lean) // 2
-        other = run_test(candidate, test, wider[middle], multipliers, rounds=1)
-        if other and candidate.judge(other.bound).certified:
-            finding, passing = other, middle
+        other = run_test(candidate, evidence.test, wider[middle], evidence.multipliers, rounds=1)
+        other = other or Finding()
+        theirs = candidate.judge(other.bound)
+        if theirs.certified or (not verdict.certified and _missed_by_rounding(theirs)):
+            passing = middle
         else:
             failing = middle
-    return finding
+        if theirs.certified or (not verdict.certified and improves(theirs, verdict)):
+            best, verdict = other, theirs
+    return replace(best, obstacles=finding.obstacles)
 
 
 def shifted_local_test(candidate: Candidate) -> Finding | None:
@@ -112,6 +119,12 @@ def _bound(
     if bound is None:
         return None
     return bound._replace(vm_range=where.vm_range, angle_range_degree=where.angle_range_degree)
+
+
+def _missed_by_rounding(verdict: Certificate) -> bool:
+    """Once for the allowance, and once for the error that it allows for."""
+    unsure = verdict.status is Status.INCONCLUSIVE
+    return unsure or verdict.gap <= verdict.tolerance + 2 * verdict.rounding
 
 
 def _hopeless(candidate: Candidate, test: Test, multipliers: RealArray, rounds_done: int) -> bool:
