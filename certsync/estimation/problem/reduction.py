@@ -125,5 +125,9 @@ class Reduction:
 def _joined(first: Measurements, second: Measurements) -> Measurements:
     if not len(second):
         return first
-    columns = "kind", "site", "value", "sigma"
-    return Measurements(**{c: np.append(getattr(first, c), getattr(second, c)) for c in columns})
+    return Measurements(
+        np.append(first.kind, second.kind),
+        np.append(first.site, second.site),
+        np.append(first.value, second.value),
+        np.append(first.sigma, second.sigma),
+    )
