@@ -115,21 +115,13 @@ def threshold_rule(owner, name: str, value, had_a_say: Callable[[Found], bool]) 
     return Rule(partial(patch.object, owner, name, value), had_a_say)
 
 
-def _without_trials() -> AbstractContextManager:
-    descend = search.Search._descend
-
-    def in_full(self, state, on_trial):
-        return descend(self, state, on_trial=False)
-
-    return patch.object(search.Search, "_descend", in_full)
-
-
-def _restarted(found: Found) -> bool:
-    return any(each.start in (Start.RANDOM, Start.RESTART) for each in _descents(found))
+def _restarted(found: Found, above: int = 0) -> bool:
+    late = any(each.start in (Start.RANDOM, Start.RESTART) for each in _descents(found))
+    return late and len(found.solution.voltage) > above
 
 
 def _small(found: Found) -> bool:
-    return len(found.solution.voltage) <= stopping._FEW_NODES and len(_descents(found)) > 1
+    return len(found.solution.voltage) <= stopping.FEW_NODES and len(_descents(found)) > 1
 
 
 def _large(found: Found) -> bool:
@@ -156,8 +148,11 @@ def rules() -> dict[str, Rule]:
         "multipliers: give up if unpaired": answer_rule(running, "_defeated_by_unpaired", False),
         "multipliers: resume": answer_rule(attempts, "_improved_multipliers", None),
         "widen a miss by rounding": answer_rule(running, "_missed_by_rounding", False),
-        "random starts are on trial": Rule(_without_trials, _restarted),
-        "more doubt up to 12 buses": threshold_rule(stopping, "_FEW_NODES", 0, _small),
+        "random starts are on trial": threshold_rule(
+            search, "FEW_NODES", math.inf, partial(_restarted, above=stopping.FEW_NODES)
+        ),
+        "but not up to 12 buses": threshold_rule(search, "FEW_NODES", 0, _restarted),
+        "more doubt up to 12 buses": threshold_rule(stopping, "FEW_NODES", 0, _small),
         "less doubt above 200 buses": threshold_rule(stopping, "_MANY_NODES", math.inf, _large),
         "random starts 7 to 12": threshold_rule(
             starts,

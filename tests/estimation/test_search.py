@@ -11,6 +11,7 @@ from certsync.certificate import Bound
 from certsync.estimation.bounds.candidate import Finding
 from certsync.estimation.problem.solution import node_state
 from certsync.estimation.solve import search
+from experiments.soundness.grids import draw
 from tests.support import DATA, load, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*implausible")
@@ -110,3 +111,9 @@ def test_misfit_all_over_a_large_grid_is_no_reason_to_restart_without_a_certific
     result = cs.estimate(*spoilt("unpaired", fault))
     assert not result.certificate.certified and not result.chi_square.passed
     assert [each.start for each in result.searches[0].descents] == ["flat"]
+
+
+def test_a_random_start_on_a_small_grid_is_followed_to_its_end():
+    case = draw(296, "full")  # only a descent of over 100 steps reaches the optimum
+    result = cs.estimate(case.network, case.measurements, **case.options)
+    assert result.certificate.certified and result.start == "random"

@@ -33,7 +33,7 @@ from certsync.estimation.solve.starts import (
     nominal_magnitudes,
     planned_starts,
 )
-from certsync.estimation.solve.stopping import Standing, may_be_followed, why_stop
+from certsync.estimation.solve.stopping import FEW_NODES, Standing, may_be_followed, why_stop
 from certsync.estimation.solve.stopping import implausible as implausible
 from certsync.linalg.form import HermitianForm
 from certsync.sync.descent import minimize
@@ -172,10 +172,10 @@ class Search:
         self._descents.append(descent)
 
     def _descend(self, state: ComplexArray, *, on_trial: bool) -> Solution:
-        """A start on trial gets a few steps to show that it leads lower."""
+        """On a grid of some size, a start on trial gets a few steps to show that it leads lower."""
         problem, span = self.problem, self.request.vm_range
         phases = self._phases if problem.is_phase_problem else None
-        if on_trial and self.best.solution.admissible:
+        if on_trial and len(state) > FEW_NODES and self.best.solution.admissible:
             trial = minimize(
                 full_model(problem.with_capped_weights),
                 problem.hold(state),

@@ -17,7 +17,7 @@ from certsync.estimation.solve.record import Descent, Stop
 from certsync.estimation.solve.starts import Start
 
 PLAUSIBLE = 0.6, 1.5  # no grid in operation has magnitudes outside these
-_FEW_NODES = 12  # up to here a wrong minimum may fit well by chance
+FEW_NODES = 12  # up to here a wrong minimum may fit well by chance
 _MANY_NODES = 200  # from here on a start is too dear to spend on a small hope
 _MOST_STUCK = 3  # further descents that end at the best objective, and cannot converge there either
 _FIRST = Start.SPECTRAL, Start.FLAT
@@ -64,7 +64,7 @@ class Standing:
         """
         problem, solution, certificate = self.problem, self.solution, self.certificate
         n, indexing = len(solution.voltage), problem.indexing
-        if n <= _FEW_NODES:
+        if n <= FEW_NODES:
             return False
         misfit = problem.weight * problem.residual(solution.predicted) ** 2
         place = np.arange(n) == indexing.node[misfit.argmax()]
@@ -86,7 +86,7 @@ class Standing:
         """Of a grid too large for a wrong minimum to fit well by chance, and far from any twin."""
         solution = self.solution
         usual = not self.certificate.certified or within(USUAL, solution.voltage)
-        enough = len(solution.voltage) > _FEW_NODES
+        enough = len(solution.voltage) > FEW_NODES
         return enough and solution.converged and solution.admissible and usual
 
 
