@@ -110,9 +110,11 @@ class SiteMap(Frozen):
         """A meter of some buses' injection has no site once another that injects has joined them.
 
         A case may lack its loads, so a bus with such a meter of its own counts as injecting.
+        A bus that was added since is an edit of the case and no switching, so it does not count.
         """
-        old_node, feeding = np.full(len(to.bus_ids) + 1, -1), np.append(to.injects, False)
+        old_node, feeding = np.full(len(to.bus_ids) + 1, -1), np.zeros(len(to.bus_ids) + 1, bool)
         old_node[new_bus[:-1]] = self.bus_node
+        feeding[new_bus] = np.append(to.injects, False)[new_bus]
         feeding[new_bus[named]] = True
         feeding[new_bus[:-1][np.isin(self.bus_node, node[named < 0])]] = True
         feeders = np.flatnonzero(feeding[:-1] & (to.bus_node >= 0))
