@@ -1,10 +1,11 @@
 """What becomes of each snapshot: its estimate, or the error that says why it has none."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from certsync.errors import CertsyncError, SolverError
+from certsync.errors import CertsyncError, InputError, SolverError
 from certsync.estimation.diagnostics.bad_data import collect_warnings
 from certsync.estimation.estimator import Estimator
 from certsync.estimation.results import Estimate
@@ -25,12 +26,40 @@ class Outcome:
     derived: Any = None
 
 
-def in_this_process(
-    estimator: Estimator, snapshots: Iterable[Snapshot], derive: Derive | None
+def outcomes_of(
+    network: Network, settings: dict[str, Any], derive: Derive | None, run: Sequence[Snapshot]
 ) -> Generator[Outcome]:
-    """Each snapshot is drawn, and estimated, only when its outcome is asked for."""
+    """The outcomes of a run of consecutive snapshots, which depend on no earlier run.
+
+    Each topology has an estimator of its own.
+    """
+    topologies = [snapshot.network_in(network) for snapshot in run]
+    groups: dict[Network, list[Snapshot]] = {}
+    for topology, snapshot in zip(topologies, run, strict=True):
+        groups.setdefault(topology, []).append(snapshot)
+    outcomes = {
+        topology: estimate_run(_estimator(topology, settings), group, derive)
+        for topology, group in groups.items()
+    }
+    for topology in topologies:
+        yield next(outcomes[topology])
+
+
+def estimate_run(
+    estimator: Estimator, snapshots: Sequence[Snapshot], derive: Derive | None
+) -> Generator[Outcome]:
+    """The outcomes of snapshots that share the estimator's network."""
     for snapshot in snapshots:
         yield _outcome(estimator, snapshot, derive)
+
+
+def _estimator(network: Network, settings: dict[str, Any]) -> Estimator:
+    """The settings, less those that have no meaning in this topology."""
+    if not network.zero_injection.any():
+        settings = settings | {"zero_injections": False}
+    with suppress(InputError):
+        return Estimator(network, **settings)
+    return Estimator(network, **settings | {"start": None})  # it has no voltage at a bus now live
 
 
 def _outcome(estimator: Estimator, snapshot: Snapshot, derive: Derive | None) -> Outcome:

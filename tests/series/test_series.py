@@ -3,12 +3,13 @@
 import os
 from copy import copy
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
 
 import certsync as cs
-from certsync.series.run import stream_outcomes
+from certsync.series.run import stream_series
 from tests.support import DATA, simulated
 
 
@@ -45,14 +46,16 @@ def test_on_one_worker_and_on_two(day, workers):
     assert (outcomes[0].derived == os.getpid()) == (workers == 1)
 
 
-def test_outcomes_are_made_as_they_are_asked_for(day):
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_an_endless_series_is_drawn_only_a_few_runs_ahead(day, workers):
     network, series, _ = day
-    snapshots, made = [cs.Snapshot(k, meters) for k, meters in enumerate(series)], []
-    stream = stream_outcomes(network, snapshots, {}, lambda _, meters, __: made.append(meters))
-    assert not made
-    assert [next(stream).time, next(stream).time, made] == [0, 1, series[:2]]
+    drawn = count()
+    stream = stream_series(network, (series[0] for _ in drawn), workers=workers)
+    assert [next(stream).time, next(stream).time] == [0, 1]
+    stream.close()
+    assert next(drawn) == (128 if workers == 1 else 6 * 128)
     with pytest.raises(cs.InputError, match="workers must be"):
-        stream_outcomes(network, snapshots, {}, workers=0)
+        stream_series(network, series, workers=0)
 
 
 def test_a_copy_of_an_estimator_goes_on_alike_whatever_the_other_does(day):
