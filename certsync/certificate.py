@@ -39,6 +39,9 @@ RELATIVE_TOLERANCE = 1e-4
 ONE_STANDARD_ERROR = 1.0
 # "Unique" means that every point at least as good is this close in 2-norm, up to scale and phase.
 UNIQUENESS_RADIUS = 1e-2
+# A descent that has converged may still be this fraction of its objective above the minimum.
+_UNCONVERGED = 1e-10
+_EXACT_FIT = 1e-16  # in squared standard errors
 
 
 class Status(StrEnum):
@@ -63,7 +66,8 @@ class Certificate:
     `vm_range`: the voltage magnitudes that the bound assumes, or None when it covers every state.
     `angle_range_degree`: how near the best state's it assumes the angles across branches to be, or
     None when it covers all angles. `reason`: why the point is not certified, or None.
-    `rounding`: the part of the gap that allows for rounding.
+    `rounding`: the part of the gap that allows for rounding. `zero_gap`: there is no other part, so
+    the bound is exact, whatever the `tolerance`.
     """
 
     status: Status
@@ -76,6 +80,7 @@ class Certificate:
     rounding: float = 0.0
     angle_range_degree: float | None = None
     reason: str | None = None
+    zero_gap: bool = False
 
     def __post_init__(self) -> None:
         reason = None if self.certified else self.reason or _PLAIN_REASONS[self.status]
@@ -160,6 +165,13 @@ def statistical_tolerance(
     return min(default_tolerance(objective - constant, max(floor, rounding)), ONE_STANDARD_ERROR)
 
 
+def gap_is_zero(
+    objective: float, gap: float, rounding: float, exact_fit: float, coarsest: float
+) -> bool:
+    """Whether a gap is nil but for rounding. Rounding above `coarsest` could hide a real one."""
+    return bool(gap <= min(2 * rounding + _UNCONVERGED * objective + exact_fit, coarsest))
+
+
 def judge(
     slack: Slack,
     x: ComplexArray,
@@ -227,6 +239,7 @@ def unround(certificate: Certificate, objective: float, tolerance: float | None)
         objective=objective,
         lower_bound=min(certificate.lower_bound, objective),
         tolerance=allowed if certificate.certified else certificate.tolerance,
+        zero_gap=certificate.zero_gap and cost <= certificate.rounding + _UNCONVERGED * objective,
     )
 
 
@@ -254,13 +267,19 @@ def combine(parts: Sequence[Certificate], tolerance: float | None) -> Certificat
         verdict,
         vm_range=(max(lows), min(highs)) if spans else None,
         angle_range_degree=min(angles, default=None),
+        zero_gap=all(part.zero_gap for part in parts),
     )
 
 
 def refuse(certificate: Certificate, reason: str | None = None) -> Certificate:
     """Withdraw a verdict from a point that its bound does not apply to. The bound stands."""
     return replace(
-        certificate, status=Status.NOT_CERTIFIED, unique=False, proved=False, reason=reason
+        certificate,
+        status=Status.NOT_CERTIFIED,
+        unique=False,
+        proved=False,
+        zero_gap=False,
+        reason=reason,
     )
 
 
@@ -326,6 +345,9 @@ def decide(
         )
     certified = status is Status.CERTIFIED
     rounding = bound.rounding + bound.value - value  # a bound clipped at 0 gives some of it back
+    rounding = float(min(rounding, objective - value)) if rounding > 0 else 0.0
+    # In squared standard errors. A problem in other units has its own limits for `zero_gap`.
+    coarsest = min(RELATIVE_TOLERANCE * max(objective, ONE_STANDARD_ERROR), ONE_STANDARD_ERROR)
     return Certificate(
         status,
         float(objective),
@@ -335,7 +357,8 @@ def decide(
         proved=certified and bound.rigorous,
         vm_range=bound.vm_range,
         angle_range_degree=bound.angle_range_degree,
-        rounding=float(min(rounding, objective - value)) if rounding > 0 else 0.0,
+        rounding=rounding,
+        zero_gap=gap_is_zero(objective, objective - value, rounding, _EXACT_FIT, coarsest),
     )
 
 

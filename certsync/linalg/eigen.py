@@ -19,6 +19,8 @@ from certsync.linalg.cholesky import Factor
 from certsync.linalg.form import HermitianForm
 
 _BASIS_SIZE = 16
+# After so many iterations, a second eigenvalue must be within this ratio of the first to be a tie.
+_TIE_STAGES = ((1, 100.0), (10, 1.01), (200, 1 + 1e-10))
 
 
 def lowest_eigenpair(
@@ -83,18 +85,47 @@ def definite_factor(form: HermitianForm, shift: float = 0.0) -> tuple[float, Fac
 
 def lowest_vectors(form: HermitianForm, tolerance: float = 1e-9) -> ComplexArray:
     """The lowest eigenvector of each connected block of a semidefinite form, at mean square 1."""
+    return lowest_modes(form, tolerance, look_for_ties=False)[0]
+
+
+def lowest_modes(
+    form: HermitianForm, tolerance: float, *, look_for_ties: bool = True
+) -> tuple[ComplexArray, bool]:
+    """The `lowest_vectors`, and whether the lowest eigenvalue of some block is repeated."""
     _, factor = definite_factor(form)
     components, start = form.analysis.components, generic_vector(form.analysis.n)
     if form.analysis.n_components == 1 < len(start):
-        _, vector = lowest_eigenpair(form.apply, factor.solve, start, tolerance=tolerance)
-        return vector * complex(math.sqrt(len(start)))
-    sizes = np.bincount(components)
+        value, vector = lowest_eigenpair(form.apply, factor.solve, start, tolerance=tolerance)
+        tied = look_for_ties and _is_repeated(form, factor.solve, start, value, vector)
+        return vector * complex(math.sqrt(len(start))), tied
+    sizes, tied = np.bincount(components), False
     x = (sizes == 1)[components].astype(np.complex128)
     for component in np.flatnonzero(sizes > 1):
         masked = np.where(components == component, start, 0)
-        _, vector = lowest_eigenpair(form.apply, factor.solve, masked, tolerance=tolerance)
+        value, vector = lowest_eigenpair(form.apply, factor.solve, masked, tolerance=tolerance)
+        tied = tied or (look_for_ties and _is_repeated(form, factor.solve, masked, value, vector))
         x += np.sqrt(sizes[component]) * vector
-    return x
+    return x, tied
+
+
+def _is_repeated(
+    form: HermitianForm, solve: Callable[[Array], Array], start: Array, value: float, vector: Array
+) -> bool:
+    """Whether a vector orthogonal to this lowest eigenvector has its value too.
+
+    A twin would emerge as quickly as the first did, so a value that stays well above ends the
+    search early. It needs another start: all that `start` has of the eigenspace is `vector`.
+    """
+    other = start * generic_vector(len(start))[::-1] ** 3
+    for iterations, ratio in _TIE_STAGES:
+        second, other = lowest_eigenpair(
+            form.apply, solve, other, max_iterations=iterations, orthogonal_to=vector[None]
+        )
+        # In a stiff matrix, rounding may exceed eigenvalues that its products still tell apart.
+        rounding = min(form.rounding @ np.abs(other) ** 2, 1e6 * form.rounding.min())
+        if second > ratio * value + rounding:
+            return False
+    return True
 
 
 @lru_cache(maxsize=2)

@@ -70,6 +70,15 @@ class HermitianForm:
         form.__dict__.update(values=self.values, row_sums=self.row_sums)
         return form
 
+    def scaled(self, scale: RealArray) -> "HermitianForm":
+        """Diag(scale) M Diag(scale), for a form without `coupling`."""
+        assert self.coupling is None
+        data = self.data * scale[self.rows.column]
+        return replace(self, data=data, diagonal=self.diagonal * scale**2)
+
+    def main_diagonal(self) -> RealArray:
+        return np.asarray(self.values[self.analysis.diagonal].real + self.diagonal)
+
     def products(self, x: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """Kx and Mx."""
         rows, x = self.rows, np.array(x, dtype=np.complex128)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _MOST_BUSES_SHOWN = 15
 _MOST_MINIMA_SHOWN = 5
 _CERTIFICATE_KEYS = (
-    *("objective", "lower_bound", "gap", "tolerance", "proved", "unique"),
+    *("objective", "lower_bound", "gap", "tolerance", "proved", "unique", "zero_gap"),
     *("vm_range", "angle_range_degree", "reason"),
 )
 _SOLVER_KEYS = "start", "converged", "iterations", "seconds"

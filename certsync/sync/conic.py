@@ -63,14 +63,18 @@ def semidefinite_blocks(cliques: list[Clique], stored: Any) -> list[Any]:
 
 
 def solve_textbook(problem: PhaseProblem, solver: str, deadline: float) -> Iterate:
-    """min tr(C*C X) subject to diag(X) = 1 and X >= 0, just as it is written."""
+    """min tr(C*C X) for diag(X) = 1 and X >= 0, with the cost scaled to a mean diagonal of 1."""
     gram = gram_form(problem).to_sparse().toarray()
+    scale = gram.trace().real / problem.n or 1.0
     x = cp.Variable(gram.shape, hermitian=True)
     diagonal = np.arange(problem.n)
     unit = cp.real(x[diagonal, diagonal]) == 1
-    posed = cp.Problem(cp.Minimize(cp.real(cp.sum(cp.multiply(gram.conj(), x)))), [unit, x >> 0])
-    iterations, finished = run_solver(posed, solver, deadline, {})
-    multipliers = -np.reshape(unit.dual_value, problem.n)
+    cost = cp.real(cp.sum(cp.multiply(gram.conj() / scale, x)))
+    posed = cp.Problem(cp.Minimize(cost), [unit, x >> 0])
+    # The optimum of a good fit is far below the cost's entries, by which SCS measures its errors.
+    options = {"eps_abs": 1e-9, "eps_rel": 1e-9} if solver == "SCS" else {}
+    iterations, finished = run_solver(posed, solver, deadline, options)
+    multipliers = -scale * np.reshape(unit.dual_value, problem.n)
     return Iterate(square_root(np.asarray(x.value, complex)), multipliers, iterations, finished)
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, RealArray
-from certsync.certificate import Certificate, Slack, judge, lowest_mode
+from certsync.certificate import Certificate, Slack, gap_is_zero, judge, lowest_mode
 from certsync.errors import InputError
 from certsync.linalg.ball import UNIT, Ball, above, below, enclose, group_sum, squared_modulus
 from certsync.linalg.form import HermitianForm
 from certsync.linalg.rounding import EnclosedForm
 from certsync.sync.problem import PhaseProblem, checked_point, gram_form
-from certsync.sync.tolerance import objective_error, tolerance_at
+from certsync.sync.tolerance import exact_fit, objective_error, tolerance_at
 
 
 def certify(
@@ -45,9 +45,14 @@ def certify(
         slack, objective = Slack(form, float(y.sum()), ones, ones), problem.objective(x)
     tolerance = tolerance_at(problem, objective, rounding, tolerance)
     verdict = judge(slack, x, objective, tolerance, objective_error=0.0 if prove else rounding)
-    if form.analysis.n_components > problem.free_phases:
-        return replace(verdict, unique=False)
-    return verdict
+    coarsest = tolerance_at(problem, objective, rounding)
+    return replace(
+        verdict,
+        unique=verdict.unique and form.analysis.n_components <= problem.free_phases,
+        zero_gap=gap_is_zero(
+            objective, verdict.gap, verdict.rounding, exact_fit(problem), coarsest
+        ),
+    )
 
 
 def slack_form(problem: PhaseProblem, multipliers: RealArray) -> HermitianForm:

@@ -23,8 +23,9 @@ class PhaseProblem(Frozen):
     arbitrary by nature, one per island of a grid. `exact_fit` is the objective below which a fit
     counts as exact; by default that of every residual at 1e-8 of the weakest row or column of C.
     For a problem made by `from_hermitian`, x*Hx = `offset` - |Cx|^2, and the default tolerance is
-    at most 1e-4 of |x*Hx|. `constant` is given if the objective is in squared standard errors: it
-    is the part that no x changes. The default tolerance then leaves it out, and is at most 1.
+    at most 1e-4 of |x*Hx|; H itself is Diag(`diagonal`) - C*C. `constant` is given if the objective
+    is in squared standard errors: it is the part that no x changes. The default tolerance then
+    leaves it out, and is at most 1.
     """
 
     matrix: Any
@@ -34,6 +35,7 @@ class PhaseProblem(Frozen):
     exact_fit: float | None = None
     offset: float = 0.0
     constant: float | None = None
+    diagonal: RealArray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", _as_sparse(self.matrix, "C"))
@@ -61,7 +63,9 @@ class PhaseProblem(Frozen):
             (np.concatenate([root, -edges.data / root]), (rows, np.concatenate(edges.coords))),
             shape=(edges.nnz, h.shape[0]),
         )
-        return cls(c, offset=float(h.trace().real + 2 * np.abs(edges.data).sum()))
+        degrees = np.bincount(np.concatenate(edges.coords), np.tile(root**2, 2), h.shape[0])
+        offset = float(h.trace().real + 2 * np.abs(edges.data).sum())
+        return cls(c, offset=offset, diagonal=h.diagonal().real + degrees)
 
     def __repr__(self) -> str:
         return f"PhaseProblem({self.n} phasors, {self.matrix.shape[0]} rows)"

@@ -10,7 +10,8 @@ from certsync.sync.newton import AngleModel, undamped_gauss_newton
 from certsync.sync.problem import PhaseProblem, checked_point, gram_form
 
 _UNDAMPED = ("undamped-gauss-newton", "undamped-phasor-gauss-newton")
-METHODS = ("newton", "gauss-newton", *_UNDAMPED, "trust-region")
+METHODS = ("newton", "gauss-newton", *_UNDAMPED, "trust-region", "power")
+_ITERATIONS = dict.fromkeys(_UNDAMPED, 20) | {"power": 10_000}
 
 
 def refine(
@@ -30,17 +31,22 @@ def refine(
     - "undamped-phasor-gauss-newton": the same, linearising Cx in place of the power mismatches.
       The paper does not say which it does; this one fails at lower noise.
     - "trust-region": pymanopt's Riemannian trust regions; `precondition` applies to it alone.
+    - "power": the generalized power method, for up to 10,000 steps by default.
 
     After `time_limit` seconds, all but the undamped methods stop at their current point.
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if max_iterations is None:
-        max_iterations = 20 if method in _UNDAMPED else 200
+        max_iterations = _ITERATIONS.get(method, 200)
     if max_iterations < 0:
         raise InputError("max_iterations must not be negative")
     check_time_limit(time_limit)
     x = checked_point(problem, x)
+    if method == "power":
+        from certsync.sync.power import power_method
+
+        return power_method(problem, x, max_iterations=max_iterations, seconds=time_limit)
     if method == "trust-region":
         from certsync.sync.trust_region import trust_region
 

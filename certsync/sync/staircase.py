@@ -20,7 +20,7 @@ from certsync.sync.relaxation import (
     roundings,
     unit_rows,
 )
-from certsync.sync.spectral import spectral_init
+from certsync.sync.spectral import lowest_phases
 from certsync.sync.spheres import LiftedModel, Spheres
 from certsync.sync.tolerance import exact_fit, scale
 from certsync.sync.trust_region import descend
@@ -52,29 +52,30 @@ def solve_staircase(
     *,
     time_limit: float = 600.0,
     seed: int | np.random.Generator = 0,
+    tolerance: float | None = None,
 ) -> Staircase:
     """Solve the SDP relaxation from the unit phasors `x`, and so settle whether they are optimal.
 
     Without `x`, the start is the local minimum below the spectral start. The point returned is
     never worse than the start. `time_limit`, in seconds, is checked between iterations, and holds
     once more for refining the roundings; the bound is safe whenever it stops. `seed` is for the
-    randomized rounding.
+    randomized rounding, and `tolerance` is as in `certify`.
     """
     check_time_limit(time_limit)
     deadline, rng = time.monotonic() + time_limit, np.random.default_rng(seed)
-    first = spectral_init(problem) if x is None else x
+    first = lowest_phases(problem) if x is None else x
     local = refine(problem, first, "trust-region", time_limit=time_limit)
     start = local.objective if x is None else local.history[0]
     best, iterations = local.x, local.iterations
 
-    if not (certificate := certify(problem, best)).certified:
+    if not (certificate := certify(problem, best, tolerance=tolerance)).certified:
         factor, multipliers, climbed = _climb(problem, best, certificate, deadline)
         axes, iterations = principal_axes(problem, factor, RANK_THRESHOLD), iterations + climbed
         drawn = roundings(problem, axes, rng, keep=4)
         rivals = [refine(problem, point, time_limit=time_limit / len(drawn)).x for point in drawn]
         best = min([best, *rivals], key=problem.objective)
-        if not (certificate := certify(problem, best)).certified:
-            certificate = certify(problem, best, multipliers=multipliers)
+        if not (certificate := certify(problem, best, tolerance=tolerance)).certified:
+            certificate = certify(problem, best, multipliers=multipliers, tolerance=tolerance)
             value = min(problem.objective(factor), certificate.objective)
             rank, factor = axes.shape[1], principal_axes(problem, factor)
             found = Relaxation(

@@ -1,7 +1,8 @@
 """Riemannian trust regions, by pymanopt's `TrustRegions`, with tests that ignore the weights."""
 
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymanopt
@@ -47,17 +48,33 @@ def trust_region(
 
     A rejected step counts as an iteration, and repeats the objective in the history.
     """
-    model = AngleModel(gram_form(problem))
-    return descend(
-        _Torus(problem.n),
-        problem.objective,
-        lambda x: expand_on_torus(model, x),
-        x,
-        noise=model.noise,
-        max_iterations=max_iterations,
-        precondition=precondition,
-        seconds=seconds,
-    )
+    model, deadline = AngleModel(gram_form(problem)), time.monotonic() + seconds
+
+    def descend_from(start: ComplexArray, iterations: int) -> Refinement:
+        return descend(
+            _Torus(problem.n),
+            problem.objective,
+            lambda x: expand_on_torus(model, x),
+            start,
+            noise=model.noise,
+            max_iterations=iterations,
+            precondition=precondition,
+            seconds=deadline - time.monotonic(),
+        )
+
+    run, rng = descend_from(x, max_iterations), np.random.default_rng(0)
+    # Truncated CG finds negative curvature only along the gradient, and at a saddle there is none.
+    # Almost any nudge leaves a saddle, and a minimum draws it back.
+    while run.converged and run.iterations < max_iterations:
+        if model.cholesky(model.at(run.x), 1.0) is not None:
+            break
+        nudged = model.move(run.x, 1e-2 * rng.standard_normal(problem.n))
+        other = descend_from(nudged, max_iterations - run.iterations - 1)
+        if not other.objective < (1 - 1e-9) * run.objective - model.noise:
+            break
+        rest = (min(value, run.objective) for value in other.history)
+        run = replace(other, history=(*run.history, *rest))
+    return run
 
 
 def expand_on_torus(model: AngleModel, x: ComplexArray) -> QuadraticModel:

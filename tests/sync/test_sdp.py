@@ -45,6 +45,12 @@ def test_every_solver_and_form_gives_multipliers_that_a_dense_eigensolver_accept
     assert found.rank == 2 and found.solved and not found.certificate.certified
 
 
+def test_the_textbook_form_takes_the_same_steps_at_any_scale():
+    light, heavy = (cs.solve_sdp(ring(8, 2.0, w)[0], "SCS", scaled=False) for w in (1e-12, 1e12))
+    assert light.certificate.certified and heavy.certificate.certified
+    assert light.iterations == heavy.iterations
+
+
 def test_the_blocks_state_the_same_sdp():
     """Any X = YY*, cut into blocks, has the right objective and constraints, and is recovered."""
     problem, rng = grid_problem("case30"), np.random.default_rng(0)

@@ -92,3 +92,11 @@ def test_the_scale_of_the_weights_does_not_matter(factor):
 def test_a_start_at_an_exact_optimum_stays_there():
     run = descend(cs.PhaseProblem([[1, -1, 0], [0, 1, -1]]), np.ones(3))
     assert run.converged and run.history == (0.0,)
+
+
+def test_it_leaves_the_saddle_that_a_real_start_is_on_a_real_matrix():
+    problem = cs.PhaseProblem.from_hermitian([[0, -1, -1.2], [-1, 0, -0.9], [-1.2, -0.9, 0]])
+    run = descend(problem)
+    assert run.converged and run.history[0] == pytest.approx(3.6)
+    assert run.objective == pytest.approx(3.0366667) and (np.diff(run.history) <= 0).all()
+    assert all(descend(problem, max_iterations=k).iterations <= k for k in range(4))

@@ -21,7 +21,7 @@ from certsync.linalg.eigen import lowest_vectors
 from certsync.linalg.form import HermitianForm
 from certsync.sync.descent import minimize
 from certsync.sync.problem import PhaseProblem, project
-from certsync.sync.spectral import spectral_init
+from certsync.sync.spectral import lowest_phases
 
 # Newton's first step removes more error than a sharper eigenvector would.
 _EIGENVECTOR_TOLERANCE = 1e-2
@@ -252,4 +252,4 @@ def no_load_phases(network: Network) -> ComplexArray:
     sqrt_weight, rows = np.sqrt(np.abs(network.y_ft[live])), np.tile(np.arange(len(live)), 2)
     columns = np.concatenate([network.from_node[live], network.to_node[live]])
     entries = np.concatenate([sqrt_weight * turn, -sqrt_weight]), (rows, columns)
-    return spectral_init(PhaseProblem(sp.csr_array(entries, shape=(len(live), network.n_nodes))))
+    return lowest_phases(PhaseProblem(sp.csr_array(entries, shape=(len(live), network.n_nodes))))

@@ -8,7 +8,14 @@ import numpy as np
 from certsync._arrays import Array, ComplexArray
 from certsync.certificate import Certificate
 from certsync.errors import InputError
-from certsync.study.compare.methods import Catalog, ProblemKind, Refiner, SolverOptions, part_of
+from certsync.study.compare.methods import (
+    Catalog,
+    ProblemKind,
+    Refiner,
+    Solve,
+    SolverOptions,
+    part_of,
+)
 from certsync.sync.duality import certify
 from certsync.sync.generate import random_problem
 from certsync.sync.metrics import grouped_rmse_degree
@@ -17,6 +24,7 @@ from certsync.sync.refine import METHODS as REFINERS
 from certsync.sync.refine import refine
 from certsync.sync.relaxation import Relaxation
 from certsync.sync.sdp import expected_seconds, solve_sdp
+from certsync.sync.spectral import METHODS as SPECTRAL_STARTS
 from certsync.sync.spectral import spectral_init
 
 _DEFAULTS = (
@@ -44,8 +52,9 @@ def _catalog(options: SolverOptions) -> Catalog:
         return solve_staircase(problem, x, time_limit=limit)
 
     local: dict[str, Refiner] = {m: partial(refine, method=m, time_limit=limit) for m in REFINERS}
+    spectral: dict[str, Solve] = {m: partial(spectral_init, method=m) for m in SPECTRAL_STARTS}
     return Catalog(
-        starts={"spectral": spectral_init, "flat": _flat, "random": _random, "sdp": sdp},
+        starts=spectral | {"flat": _flat, "random": _random, "sdp": sdp},
         refiners=local | {"staircase": staircase},
         others={"staircase": staircase},
     )

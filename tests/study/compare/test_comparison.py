@@ -241,7 +241,7 @@ def test_the_plot_labels_every_curve_with_the_users_own_words(tmp_path):
     assert any(text.startswith("iteration") for text in texts)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::certsync.CertsyncWarning")
 @pytest.mark.parametrize("methods", [[], ["spectral"]])
 def test_the_plot_takes_zero_gaps_missing_rows_and_any_title(methods, tmp_path):
     problem, truth = cs.PhaseProblem(np.zeros((1, 2))), np.ones(2, complex)
