@@ -1,7 +1,7 @@
 """From the rows of a meter table to meters: duplicates, and buses that switches have fused."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -74,6 +74,7 @@ class Readings:
     site: IntArray
     bus: IntArray  # the position of the bus named; -1 for flows
     total: BoolArray  # the row reads all the buses fused with that one
+    device: IntArray  # the one of that bus's `Devices` whose injection it reads, or -1
     factor: RealArray  # of the unit that value and sigma are in
     value: RealArray
     sigma: RealArray
@@ -91,24 +92,33 @@ class Readings:
 
 
 def to_meters(
-    readings: Readings, off: Readings, sites: Sites, notes: Notes, load_positive: bool
+    readings: Readings,
+    unused: Sequence[Readings],
+    summed: dict[Hashable, tuple[Hashable, ...]],
+    sites: Sites,
+    notes: Notes,
+    load_positive: bool,
 ) -> Measurements:
     """Add up the powers of fused buses; keep every other row as a meter of its own.
 
-    `off` has the rows that are switched off, which may leave a sum incomplete.
+    The `unused` rows, such as those switched off, may leave a sum incomplete. `summed` has the rows
+    of the sums that were made before, and gains the new ones.
     """
     network, table, kind = sites.network, readings.table, readings.kind
     part = readings.injection & sites.fused[readings.site]
     thing = kinds.key(kind, np.where(part, network.n_sites + readings.bus, readings.site))
-    value, sigma = _agreeing(readings, thing), readings.sigma.copy()
+    value, sigma = agreeing(readings, thing), readings.sigma.copy()
     total, keep = readings.total.copy(), np.ones(len(table), dtype=bool)
-    summed: dict[Hashable, tuple[Hashable, ...]] = {}
 
     # A net may lack its loads, so a meter at a bus is a sign that it injects, even when it is off.
-    silent = set(zip(off.kind[off.injection], off.bus[off.injection], strict=True))
+    silent = {
+        pair
+        for off in unused
+        for pair in zip(off.kind[off.injection], off.bus[off.injection], strict=True)
+    }
     metered = {*readings.bus[part].tolist(), *(bus for _, bus in silent)}
-    for rows in _grouped(np.flatnonzero(part).tolist(), kinds.key(kind, readings.site)):
-        first, by_bus = rows[0], _grouped(rows, readings.bus)
+    for rows in grouped(np.flatnonzero(part).tolist(), kinds.key(kind, readings.site)):
+        first, by_bus = rows[0], grouped(rows, readings.bus)
         record, fused = KINDS[kind[first]], sites.fused_buses[readings.site[first]]
         feeding = {bus for bus in fused if network.injects[bus]}
         if record.additive:
@@ -121,21 +131,21 @@ def to_meters(
                 keep[covered] = False
                 _note_partial(readings, covered, min(others), sites, notes)
         if record.additive and keep[first] and len(by_bus) > 1:
-            means, variances = np.array([_combined(value[r], sigma[r]) for r in by_bus]).T
+            means, variances = np.array([combined(value[r], sigma[r]) for r in by_bus]).T
             value[first], sigma[first] = means.sum(), np.sqrt(variances.sum())
             total[first], keep[rows[1:]] = True, False
             labels = table.places[rows].tolist()
-            summed[labels[0]] = tuple(labels)
+            summed[labels[0]] = tuple(row for k in labels for row in summed.pop(k, (k,)))
 
     meters = replace(readings, total=total, value=value, sigma=sigma).select(keep)
-    value = _agreeing(meters, kinds.key(meters.kind, meters.site)) if part.any() else meters.value
+    value = agreeing(meters, kinds.key(meters.kind, meters.site)) if part.any() else meters.value
     bus = np.where(meters.total, -1, meters.bus)
     origin = Origin(table.word, meters.table.places, bus, summed, load_positive)
     columns = meters.kind, meters.site, value, meters.sigma
     return Measurements(*columns, origin, site_map=network.site_map)
 
 
-def _agreeing(readings: Readings, thing: IntArray) -> RealArray:
+def agreeing(readings: Readings, thing: IntArray) -> RealArray:
     """The values, with exact readings of one thing made identical; refuse if they differ."""
     value, exact = readings.value, np.flatnonzero(readings.sigma == 0)
     _, first, group = np.unique(thing[exact], return_index=True, return_inverse=True)
@@ -152,7 +162,7 @@ def _agreeing(readings: Readings, thing: IntArray) -> RealArray:
     return value[leader]
 
 
-def _combined(value: RealArray, sigma: RealArray) -> tuple[float, float]:
+def combined(value: RealArray, sigma: RealArray) -> tuple[float, float]:
     """The mean and variance of several readings of one quantity, weighted by inverse variance."""
     best = int(np.argmin(sigma))
     if sigma[best] == 0:
@@ -161,7 +171,7 @@ def _combined(value: RealArray, sigma: RealArray) -> tuple[float, float]:
     return weight @ value / weight.sum(), sigma[best] ** 2 / weight.sum()
 
 
-def _grouped(rows: list[int], key: IntArray) -> list[list[int]]:
+def grouped(rows: list[int], key: IntArray) -> list[list[int]]:
     groups: dict[int, list[int]] = {}
     for row in rows:
         groups.setdefault(key[row], []).append(row)

@@ -29,7 +29,7 @@ def read_measurements(
     """Read meters from a text file, a workbook, a DataFrame or a pandapower net.
 
     Meters that are switched off (no value, NaN, or an infinite sigma) are left out.
-    Meters that the model has no place for (on single devices, or reading something on an element
+    Meters that the model has no place for (on a shunt, or reading something on an element
     out of service) are refused, unless `skip_unusable` is set. `skip_unsupported` leaves out
     those, and all angle and current meters too. A `CertsyncWarning` names whatever is left out.
     `sheet` chooses among the sheets of a workbook. A table of several times is refused: it is for
@@ -60,16 +60,16 @@ def meter_rows(
     """The chosen meters as rows of a meter table, in each kind's default unit, fit for JSON.
 
     A meter that was read from a table also has its `line` in the file or its `index` in the
-    DataFrame, and `summed` lists the rows of a meter that is a sum over fused buses.
+    DataFrame, and `summed` lists the rows of a meter that is a sum over devices or fused buses.
     """
     if indices is not None:
         measurements = measurements.select(np.asarray(indices, dtype=np.int64))
     measurements = meters_on(network, measurements)
     rows = as_rows(meter_columns(measurements, network))
     if (origin := measurements.origin) is not None:
-        for row, place, bus in zip(rows, origin.place.tolist(), origin.bus, strict=True):
+        for row, place in zip(rows, origin.place.tolist(), strict=True):
             row[origin.word] = place
-            if bus < 0 and row["bus"] is not None and place in origin.summed:
+            if row["bus"] is not None and place in origin.summed:
                 row["summed"] = list(origin.summed[place])
     return rows
 

@@ -22,7 +22,10 @@ _UNITS = Units(
     doubtful=frozenset("A"),  # on its own, more likely a phase or a zone
 )
 OWN = Layout(
-    ("kind", "value", "sigma"), ("bus", "branch", "side", "unit"), ("value", "sigma"), _UNITS
+    ("kind", "value", "sigma"),
+    ("bus", "branch", "side", "device", "unit"),
+    ("value", "sigma"),
+    _UNITS,
 )
 PANDAPOWER = Layout(
     ("measurement_type", "element_type", "element", "value", "std_dev"),
@@ -37,12 +40,19 @@ _PLACE = np.dtype(
         ("site", np.int64),  # -1 at a bus out of service
         ("bus", np.int64),  # the position of the bus named, or -1
         ("total", np.bool_),  # it reads all the buses fused with that one
+        ("device", np.int64),  # the one whose injection it reads, or -1
+        ("sign", np.float64),  # -1 if the row's power is positive for consumption
         ("factor", np.float64),  # of its unit
         ("objection", np.int64),  # which of `Places.objections`; the above are then not read
     ]
 )
+_Where = tuple[int, int, bool, int]  # site, bus, total and device
+_EMPTY = ("", "nan")
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
-_DEVICES = ("load", "gen", "sgen", "shunt", "ward", "xward", "ext_grid", "storage", "motor")
+# In pandapower's tables, a device's power has the sign of its own results.
+_GENERATING = ("gen", "sgen", "ext_grid", "asymmetric_sgen")
+_CONSUMING = ("load", "storage", "motor", "asymmetric_load", "svc", "ssc", "vsc")
+_IN_NETWORK = ("shunt", "ward", "xward")  # their results include an admittance of the network
 _UNIT_SPELLINGS = {
     "perunit": "pu",
     **dict.fromkeys(("degree", "degrees", "\u00b0", "\u00ba"), "deg"),
@@ -59,6 +69,8 @@ class Places:
         self._sites, self._own, self._skip = sites, layout == OWN, skip_optional_kinds
         where = ("bus", "branch") if self._own else ("element_type", "element")
         self.columns = (layout.required[0], *where, "side")  # those that name a meter
+        if self._own:
+            self.columns += ("device",)
         self._nodes = sites.network.bus_node.tolist()
         self._kind, self._factor = cache(self._kind_number), cache(_unit_factor)
         self._known: dict[Hashable, int] = {}
@@ -67,16 +79,35 @@ class Places:
         self._last_cells: list[list[Cell] | None] = []
         self._last = self._places[:0]
 
+    def ignores_devices(self, table: Table) -> bool:
+        """Stop reading a column `device` that names instruments, and say whether it does.
+
+        It then names none of the case's devices, and is filled for a flow or a voltage too.
+        """
+        if "device" not in self.columns or "device" not in table.columns:
+            return False
+        rows = set(zip(*map(table.column, ("device", "kind", "branch")), strict=True))
+        named = [[str(cell or "").strip().lower() for cell in row] for row in rows]
+        named = [row for row in named if row[0] not in _EMPTY]
+        misplaced = any(
+            branch not in _EMPTY or (kind in NUMBERS and not KINDS[NUMBERS[kind]].on_branches)
+            for _, kind, branch in named
+        )
+        if not misplaced or any(self._sites.devices.knows(name) for name, _, _ in named):
+            return False
+        self.columns = self.columns[:-1]
+        return True
+
     def of(self, table: Table) -> Array:
-        """One record per row, with the fields kind, site, bus, total, factor and objection."""
-        names = (*self.columns, "unit")
+        """One record per row, with the fields of `_PLACE`."""
+        names = ("unit", *self.columns)
         cells = [table.columns.get(name) for name in names]
         if cells != self._last_cells:
             numbers = table.map(self._add, *names, known=self._known)
             self._last_cells, self._last = cells, self._places[np.array(numbers, dtype=np.int64)]
         return self._last
 
-    def _add(self, name: Cell, first: Cell, second: Cell, side: Cell, unit: Cell) -> int:
+    def _add(self, unit: Cell, name: Cell, *where: Cell) -> int:
         kind = self._kind(name)
         record, objection = KINDS[kind], ""
         if self._skip and record.optional:
@@ -84,17 +115,20 @@ class Places:
                 f"{record.label} meters ({record.name!r}) are skipped on request; "
                 "skip_unusable=True (--skip-unusable) would keep them"
             )
-        elif not self._own and (device := word(first, "element_type")) in _DEVICES:
-            objection = f"meters on a single {device} are not supported"
+        elif not self._own and (element := word(where[0], "element_type")) in _IN_NETWORK:
+            objection = f"meters on a single {element} are not supported"
         if objection:
             if objection not in self.objections:
                 self.objections.append(objection)
-            place = kind, -1, -1, False, 1.0, self.objections.index(objection)
+            place = kind, -1, -1, False, -1, 1.0, 1.0, self.objections.index(objection)
         else:
-            site, bus, total = (self._own_site if self._own else self._element)(first, second, side)
+            site, bus, total, device = (self._own_site if self._own else self._element)(*where)
             if bus < 0 and not record.on_branches:
                 raise ValueError(f"a {record.label} is metered at a bus, not a branch")
-            place = kind, site, bus, total, self._factor(kind, unit), 0
+            consumes = not self._own and bus >= 0 and word(where[0], "") not in _GENERATING
+            sign = record.pandapower_sign if consumes else 1
+            device = device if record.on_branches else -1  # its voltage is that of its bus
+            place = kind, site, bus, total, device, sign, self._factor(kind, unit), 0
         if self._count == len(self._places):
             self._places = np.resize(self._places, 2 * self._count)
         self._places[self._count] = place
@@ -108,34 +142,46 @@ class Places:
             raise ValueError(f"{given}: use {', '.join(KIND_NAMES[:-1])} or {KIND_NAMES[-1]}")
         return NUMBERS[name]
 
-    def _own_site(self, bus: Cell, branch: Cell, side: Cell) -> tuple[int, int, bool]:
+    def _own_site(self, bus: Cell, branch: Cell, side: Cell, device: Cell = "") -> _Where:
+        if word(device, "device"):
+            if word(branch, "branch") or word(side, "side"):
+                raise ValueError(
+                    f"the row gives the device {shown(device)}, so it takes no branch or side"
+                )
+            return self._at_device(device, self._sites.bus(bus) if word(bus, "bus") else None)
         if word(branch, "branch"):
             if word(bus, "bus"):
                 raise ValueError(
                     "the row gives both a bus and a branch: leave the bus empty for a flow, "
                     "and the branch for a meter at a bus"
                 )
-            return self._sites.branch_end(branch, side), -1, False
+            return self._sites.branch_end(branch, side), -1, False, -1
         if not word(bus, "bus"):
             raise ValueError("the row gives neither a bus nor a branch")
         if word(side, "side") not in ("", TOTAL):
             raise ValueError(f"the row gives the side {shown(side)} but no branch")
         return self._at_bus(bus, "bus", side)
 
-    def _element(self, element_type: Cell, element: Cell, side: Cell) -> tuple[int, int, bool]:
+    def _element(self, element_type: Cell, element: Cell, side: Cell) -> _Where:
         name = word(element_type, "element_type")
         if name == "bus":
             return self._at_bus(element, "element", side)
-        if name not in _BRANCH_TABLES:
-            known = ", ".join(_BRANCH_TABLES)
+        if name not in (tables := _BRANCH_TABLES + _GENERATING + _CONSUMING):
+            known = ", ".join(tables)
             raise ValueError(f"element_type {shown(element_type)} is unknown: use bus, {known}")
         if (index := whole_number(element, "element")) is None:
             raise ValueError("the row gives no element")
-        return self._sites.branch_end(f"{name} {index}", side), -1, False
+        if name not in _BRANCH_TABLES:
+            return self._at_device(f"{name} {index}", None)
+        return self._sites.branch_end(f"{name} {index}", side), -1, False, -1
 
-    def _at_bus(self, cell: Cell, column: str, side: Cell) -> tuple[int, int, bool]:
+    def _at_device(self, name: Cell, bus: int | None) -> _Where:
+        device, bus = self._sites.devices.find(name, bus)
+        return self._nodes[bus], bus, False, device
+
+    def _at_bus(self, cell: Cell, column: str, side: Cell) -> _Where:
         bus = self._sites.bus(cell, column)
-        return self._nodes[bus], bus, word(side, "side") == TOTAL
+        return self._nodes[bus], bus, word(side, "side") == TOTAL, -1
 
 
 def _unit_factor(kind: int, unit: Cell) -> float:

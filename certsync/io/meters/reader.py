@@ -1,20 +1,22 @@
 """From a meter table to `Measurements`: which rows count, and their numbers in per unit."""
 
+import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from certsync._arrays import BoolArray, IntArray, RealArray
-from certsync.errors import InputError
+from certsync.errors import CertsyncWarning, InputError
 from certsync.grid import kinds
-from certsync.grid.kinds import INTERNAL, KINDS
-from certsync.grid.measurements import Measurements
+from certsync.grid.kinds import INTERNAL, KINDS, NUMBERS
+from certsync.grid.measurements import VM, Measurements
 from certsync.grid.network import Network, require_network
 from certsync.grid.places import describe_site
 from certsync.io.cases.formats import reader_with_meters
 from certsync.io.cases.reader import Reader
+from certsync.io.meters.devices import note_unnamed_devices, sum_devices
 from certsync.io.meters.duplicates import Notes, Readings, to_meters
 from certsync.io.meters.places import OWN, PANDAPOWER, POWER_UNITS, Places
 from certsync.io.meters.sites import TOTAL, Sites, is_from_net
@@ -24,6 +26,10 @@ _SKIP = "skip_unusable=True (--skip-unusable) leaves such meters out"
 _OFF = "switched off (no value, or an infinite sigma)"
 _LARGEST = 1e30  # per unit; keeps squared, weighted residuals far from overflow
 _ZERO_SIGMAS = 4  # a dead element's reading counts as zero within this many sigmas
+_NO_VOLTAGE = 0.05  # per unit: the most that a voltmeter without a signal reads, whatever its sigma
+_AVERAGED = "rows at one bus each read its whole injection, and are averaged. If they read its"
+_NAME_DEVICES = f"{_AVERAGED} devices, name those in a column 'device', and they are added up"
+_NAME_ELEMENTS = f"{_AVERAGED} devices, give those as element_type, and they are added up"
 _FEW_METERS, _NEARLY_ALL = 4, 0.8  # from so many meters, this share of repeats raises a doubt
 
 
@@ -51,14 +57,22 @@ class MeterReader:
         self._network, self._sites, self._kv = network, Sites(network), kinds.site_kv(network)
         self._places = Places(self._sites, self.table.layout, skip_unsupported)
         self._skip = skip_unsupported or skip_unusable
+        if self._places.ignores_devices(table):
+            note = "the column 'device' is not read, as it names no load or source of the case"
+            warnings.warn(f"{table.source}: {note}", CertsyncWarning, stacklevel=3)
         self.subject = self._places.columns
 
     def read(self, table: Table) -> Measurements:
         readings, off = self._usable(table)
         readings = self._in_per_unit(self._in_service(readings))
-        if table.layout == PANDAPOWER:
+        readings = _checked(self._with_signal(readings))
+        from_net, devices = table.layout == PANDAPOWER, self._sites.devices
+        if from_net:
             readings = self._without_xwards(readings)
-        meters = to_meters(readings, off, self._sites, self.notes, table.layout == PANDAPOWER)
+        advice = _NAME_ELEMENTS if from_net else _NAME_DEVICES
+        note_unnamed_devices(readings, devices, self.notes, advice)
+        whole, parts, sums = sum_devices(readings, off, devices, self.notes)
+        meters = to_meters(whole, (off, parts), sums, self._sites, self.notes, from_net)
         self._note_implausible(readings)
         self._note_repeats(readings)
         if not len(meters):
@@ -80,26 +94,31 @@ class MeterReader:
         objection = places["objection"]
         table.require(off | (objection == 0), lambda row: f"{objections[objection[row]]}; {_SKIP}")
         self.notes.leave_out(table, off, _OFF)
-        fields = {name: places[name] for name in ("kind", "site", "bus", "total", "factor")}
-        readings = Readings(table, **fields, value=value, sigma=sigma)
+        names = "kind", "site", "bus", "total", "device", "factor"
+        fields = {name: places[name] for name in names}
+        readings = Readings(table, **fields, value=value * places["sign"], sigma=sigma)
         return readings.select(~off), readings.select(off)
 
     def _in_service(self, readings: Readings) -> Readings:
         """Leave out meters on dead elements. One that reads anything contradicts the topology."""
         network, table, site = self._network, readings.table, readings.site
-        dead = (site < 0) | (network.site_node[site] < 0)
+        idle = ~self._sites.devices.in_service(readings.device)
+        dead = (site < 0) | (network.site_node[site] < 0) | idle
         alive = np.abs(readings.value) / _ZERO_SIGMAS > np.nan_to_num(readings.sigma)
         alive &= ~kinds.each(readings.kind, lambda k: k.wraps)  # zero has any angle
 
         def cause(row: int) -> str:
+            device = readings.device[row]
+            place = self._sites.devices.label(device) if idle[row] else self._place(readings, row)
             return (
-                f"{self._place(readings, row)} is out of service, yet its meter does not read "
+                f"{place} is out of service, yet its meter does not read "
                 f"zero: check the number and the network's switching state; {_SKIP}"
             )
 
         if not self._skip:
             table.require(~(dead & alive), cause)
-        self.notes.leave_out(table, dead, "on a bus or branch that is out of service")
+        self.notes.leave_out(table, dead & ~idle, "on a bus or branch that is out of service")
+        self.notes.leave_out(table, idle, "on a device that is out of service")
         return readings.select(~dead)
 
     def _in_per_unit(self, readings: Readings) -> Readings:
@@ -118,8 +137,6 @@ class MeterReader:
 
         readings.table.require(scale > 0, cause)
         given, sigma = readings.value, readings.sigma
-        if readings.table.layout == PANDAPOWER:
-            given = given * np.where(bus >= 0, kinds.each(kind, lambda k: k.pandapower_sign), 1)
         with np.errstate(over="ignore", under="ignore"):
             value, sigma = given / scale, np.where(sigma > 0, np.fmax(sigma / scale, 1e-300), sigma)
         _check_numbers(readings, value, sigma)
@@ -127,6 +144,23 @@ class MeterReader:
         value[angle] = kinds.wrap(given[angle], 2 * np.pi * scale[angle]) / scale[angle]
         internal = np.full(len(kind), INTERNAL)
         return replace(readings, factor=internal, value=value, sigma=sigma)
+
+    def _with_signal(self, readings: Readings) -> Readings:
+        """Leave out the voltmeters that read 0, as after a blown fuse, and the angles of those."""
+        voltmeter, site = readings.kind == VM, readings.site
+        limit = np.minimum(_ZERO_SIGMAS * readings.sigma, _NO_VOLTAGE)
+        dead = voltmeter & (np.abs(readings.value) <= limit)
+        if not dead.any():
+            return readings
+        angle = (readings.kind == NUMBERS["va"]) & (readings.sigma > 0) & np.isin(site, site[dead])
+        dead |= angle & ((readings.value == 0) | ~np.isin(site, site[voltmeter & ~dead]))
+        self.notes.leave_out(
+            readings.table,
+            dead,
+            "a voltage of 0 at a bus in service means that the meter has no signal, for its angle "
+            "too. If the bus is in fact dead, take it out of service in the case",
+        )
+        return readings.select(~dead)
 
     def _without_xwards(self, readings: Readings) -> Readings:
         """pandapower's bus meters exclude an xward's voltage source, whose power is unknown."""
@@ -164,6 +198,7 @@ class MeterReader:
         if self.table.is_whole and not header.times:
             return
         thing = kinds.key(readings.kind, readings.site) * (self._network.n_buses + 1) + readings.bus
+        thing = np.where(readings.device < 0, thing, -1 - kinds.key(readings.kind, readings.device))
         counts = np.unique(thing, return_counts=True)[1]
         if len(counts) < _FEW_METERS or np.mean(counts > 1) < _NEARLY_ALL:
             return
@@ -213,19 +248,27 @@ def _numbers(table: Table) -> tuple[RealArray, RealArray, BoolArray]:
     return value, sigma, np.isnan(value) | (sigma == np.inf)
 
 
-def _check_numbers(readings: Readings, value: RealArray, sigma: RealArray) -> None:
+def _require(readings: Readings, good: BoolArray, column: str, cause: str) -> None:
     table, kind = readings.table, readings.kind
-    name = table.layout.decimals[1]
+    table.require(
+        good, lambda row: f"{table.quote(column, row)} {cause.format(KINDS[kind[row]].label)}"
+    )
 
-    def require(good: BoolArray, column: str, cause: str) -> None:
-        table.require(
-            good, lambda row: f"{table.quote(column, row)} {cause.format(KINDS[kind[row]].label)}"
-        )
+
+def _check_numbers(readings: Readings, value: RealArray, sigma: RealArray) -> None:
+    table, require = readings.table, partial(_require, readings)
+    name = table.layout.decimals[1]
 
     table.require(~np.isnan(sigma), lambda _: f"the row gives no {name} (0: exact, inf: off)")
     require(sigma >= 0, name, "is negative: a standard deviation is positive, or 0 for exact")
     require(np.abs(value) <= _LARGEST, "value", "is too large to be a reading")
     require(sigma <= _LARGEST, name, "is too large: write inf to switch the meter off")
     require((sigma == 0) | (sigma >= 1 / _LARGEST), name, "is too small: write 0 for exact")
-    for good, field, cause in kinds.requirements(kind, value, sigma):
-        require(good, name if field == "sigma" else field, cause)
+
+
+def _checked(readings: Readings) -> Readings:
+    """Refuse what a meter of its kind cannot read."""
+    name = readings.table.layout.decimals[1]
+    for good, field, cause in kinds.requirements(readings.kind, readings.value, readings.sigma):
+        _require(readings, good, name if field == "sigma" else field, cause)
+    return readings

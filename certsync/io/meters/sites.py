@@ -1,4 +1,4 @@
-"""From the names that users give to buses and branch ends to sites, and back."""
+"""From the names that users give to buses, branch ends and devices to sites, and back."""
 
 from functools import cached_property
 
@@ -7,10 +7,12 @@ import numpy as np
 from certsync._arrays import BoolArray, IntArray
 from certsync.grid.labels import Label, Names
 from certsync.grid.network import Network
+from certsync.grid.places import name_buses
 from certsync.io.tables.cells import Cell, shown, whole_number, word
 
 TOTAL = "total"  # as the side of a bus row: the injection of all the buses fused with it
 
+_LOAD = "load"
 _SHORT_SIDES = {"f": "from", "t": "to"}
 
 
@@ -34,11 +36,73 @@ def look_up(names: Names, cell: Cell, column: str) -> tuple[Label, list[int]]:
     return name, names.find(name)
 
 
+class Devices:
+    """The case's loads and sources by position, then the loads that only a table knows of.
+
+    A MATPOWER bus whose demand is 0 has no device `load`, but may have a meter on one.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network, case = network, network.case
+        self._names = case.labels.devices if case else Names()
+        self._bus = case.devices.bus if case else np.zeros(0, dtype=np.int64)
+        self._on = case.devices.in_service if case else np.zeros(0, dtype=bool)
+
+    def find(self, cell: Cell, bus: int | None) -> tuple[int, int]:
+        """The device with this name, and its bus. Raises ValueError with a cause."""
+        if self.network.case is None:
+            raise ValueError("a network that was built by hand has no devices to name")
+        name, found = look_up(self._names, cell, "device")
+        here = [k for k in found if bus in (None, self._bus[k])]
+        if word(cell, "device") == _LOAD and self.network.labels.by_row:
+            if bus is None:
+                raise ValueError(f"a meter on a {_LOAD} needs its bus")
+            return (here[0] if here else len(self._bus) + bus), bus
+        if len(here) == 1:
+            return here[0], int(self._bus[here[0]])
+        at = name_buses(tuple(self.network.bus_ids[self._bus[found]].tolist()))
+        if found:
+            advice = "give the bus" if bus is None else "check the row's bus"
+            raise ValueError(f"the device {_quoted(name)} is at {at}: {advice}")
+        near = self._names.labels if bus is None else self._names.labels[self._bus == bus]
+        known = ", ".join(map(_quoted, dict.fromkeys(near[:3].tolist())))
+        advice = f": use its own labels, such as {known}" if known else ""
+        raise ValueError(f"the network has no device {_quoted(name)}{advice}")
+
+    def knows(self, name: str) -> bool:
+        try:
+            return name == _LOAD or bool(self._names.find(name))
+        except ValueError:  # it fits several
+            return True
+
+    def label(self, device: int) -> str:
+        return str(self._names.labels[device]) if device < len(self._bus) else _LOAD
+
+    def in_service(self, device: IntArray) -> BoolArray:
+        """True also for -1, which stands for no device."""
+        return np.append(self._on, True)[np.minimum(device, len(self._on))]
+
+    def in_service_by_bus(self, named: set[int]) -> dict[int, set[int]]:
+        """Those of the case, and those of the `named` ones that it lacks."""
+        count = len(self._bus)
+        pairs = [*zip(self._bus[self._on].tolist(), np.flatnonzero(self._on).tolist(), strict=True)]
+        found: dict[int, set[int]] = {}
+        for bus, device in pairs + [(k - count, k) for k in named if k >= count]:
+            found.setdefault(bus, set()).add(device)
+        return found
+
+    @cached_property
+    def several(self) -> BoolArray:
+        """The buses that have more than one in service."""
+        return np.bincount(self._bus[self._on], minlength=self.network.n_buses) > 1
+
+
 class Sites:
     """The look-ups of one network. Methods that take cells raise ValueError with a cause."""
 
     def __init__(self, network: Network) -> None:
         self.network, self._labels = network, network.labels
+        self.devices = Devices(network)
 
     def bus(self, cell: Cell, column: str = "bus") -> int:
         """The position of the bus with this label."""

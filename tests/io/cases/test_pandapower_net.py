@@ -158,13 +158,6 @@ def test_a_net_without_any_set_point_starts_from_nominal_voltage():
         assert cs.power_flow(cs.load_network(net))[0] == 1
 
 
-def test_controlled_devices_are_refused_by_name():
-    net = solved("substation")
-    pp.create_tcsc(net, 12, 11, 1, -10, 5, 140)
-    with pytest.raises(cs.InputError, match="tcsc 0 is in service, and thyristor-controlled"):
-        cs.load_network(net)
-
-
 def test_results_are_written_in_pandapower_s_convention():
     net = solved("substation")
     EDITS["xward"](net)

@@ -99,7 +99,7 @@ def test_kilovolts_need_a_base_voltage(read, network):
         ("p,7,,,5,1e-200", "too small"),
         ("p,7,,,5,1e-323", "too small"),
         ("p,7,,,1e200,1", "too large"),
-        ("vm,7,,,0,1", "not a positive voltage"),
+        ("vm,7,,,-1,1", "not a positive voltage"),
         ("p,7,,,5,1,Mvar", "unit 'Mvar' does not fit a p meter"),
         ("p,7,,,5,1,%", "unit '%' does not fit"),
         ("p,,1,to,25,1", "the to end of branch 1 is out of service"),

@@ -69,7 +69,7 @@ def test_a_side_may_be_a_bus(network):
 @pytest.mark.parametrize(
     ("meter", "cause"),
     [
-        (("p", "load", 1, 0.1, 0), "meters on a single load"),
+        (("p", "shunt", 1, 0.1, 0), "meters on a single shunt"),
         (("p", "line", 1, 0.1, 7, "to"), "line 7 is out of service"),
         (("v", "bus", 1, 0.1, 9), "bus 9 is out of service"),
     ],

@@ -13,10 +13,14 @@ from certsync.errors import InputError
 
 MAX_INDEX = 100_000_000  # pandapower allocates look-up arrays as long as the largest index
 
+# Their power follows from a control, or from the voltage: only a power flow finds it.
+CONVERTERS = ("vsc", "vsc_stacked", "vsc_bipolar")
+CONTROLLED = ("svc", "ssc", "tcsc", *CONVERTERS)
 INJECTORS = {
     **dict.fromkeys(("ext_grid", "gen", "load", "sgen", "motor", "storage"), ("bus",)),
     **dict.fromkeys(("ward", "xward", "asymmetric_load", "asymmetric_sgen"), ("bus",)),
-    "dcline": ("from_bus", "to_bus"),
+    **dict.fromkeys(("dcline", "tcsc"), ("from_bus", "to_bus")),
+    **dict.fromkeys(("svc", "ssc", *CONVERTERS), ("bus",)),
 }
 # The columns that name buses, by table
 BUS_COLUMNS = {
@@ -29,12 +33,6 @@ BUS_COLUMNS = {
     "switch": ("bus",),
 }
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}  # by `et`
-REFUSED = {
-    "svc": "static var compensators",
-    "ssc": "static synchronous compensators",
-    "tcsc": "thyristor-controlled series capacitors",
-    **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar"), "voltage source converters"),
-}
 
 _STATUS = ("in_service", "closed")
 _FLAG = re.compile(r"slack|tap2?_(at_star_point|phase_shifter)|(tap2?|step)_dependency_table")
@@ -54,17 +52,14 @@ def clean(net: Any, source: str) -> None:
         raise InputError("the net has no buses", source)
     if not 0 < net.sn_mva < np.inf:
         raise InputError(f"net.sn_mva must be positive, not {net.sn_mva}", source)
-    tables = {name: _Table(net, name, source) for name in (*BUS_COLUMNS, *REFUSED) if name in net}
+    tables = {name: _Table(net, name, source) for name in BUS_COLUMNS if name in net}
     for name, table in tables.items():
         if len(table.frame):
-            table.convert(net.bus.index, BUS_COLUMNS.get(name, ()))
-            if name in REFUSED:
-                cause = f"is in service, and {REFUSED[name]} are not supported"
-                table.require(~table.frame.in_service, cause)
+            table.convert(net.bus.index, BUS_COLUMNS[name])
         else:  # an empty column of any type is used as a mask
             for column in table.frame.columns.intersection([*_STATUS, "slack"]):
                 table.convert_flag(column)
-    if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+    if not len(slack_buses(net)):
         cause = "no ext_grid or slack gen is in service, so no bus is supplied"
         raise InputError(f"{cause}: add an ext_grid, or set net.gen.slack for one gen", source)
     tables["bus"].require(net.bus.vn_kv.gt(0) | ~net.bus.in_service, "has no positive vn_kv")
@@ -81,6 +76,15 @@ def clean(net: Any, source: str) -> None:
         cause = "uses tap_dependent_impedance: convert it to tap_dependency_table"
         tables["trafo"].require(~net.trafo.tap_dependent_impedance.isin([True]), cause)
     require_tabled_taps(net, source)
+
+
+def slack_buses(net: Any) -> Any:
+    """The indices of the buses that supply their islands."""
+    tables = [net.ext_grid, net.gen[net.gen.slack]]
+    for name in CONVERTERS:
+        if "control_mode_ac" in net.get(name, ()):
+            tables.append(net[name][net[name].control_mode_ac.eq("slack")])
+    return np.concatenate([table.bus[table.in_service].to_numpy(np.int64) for table in tables])
 
 
 def require_tabled_taps(net: Any, source: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from certsync._arrays import Array, BoolArray, ComplexArray, RealArray
 from certsync.grid.case import Devices, Role
 from certsync.grid.labels import Names
-from certsync.io.cases.pandapower.columns import BUS_COLUMNS, INJECTORS, REFUSED
+from certsync.io.cases.pandapower.columns import BUS_COLUMNS, CONTROLLED, INJECTORS
 
 _Group = tuple[Devices, Array]
 
@@ -19,7 +19,7 @@ def element_labels(name: str, index: Any) -> Array:
 
 def read_devices(net: Any, notes: list[str]) -> tuple[Devices, Names]:
     """`notes` gets the set values that are missing."""
-    tables = (_DeviceTable(net, name, notes) for name in INJECTORS if len(net[name]))
+    tables = (_DeviceTable(net, name, notes) for name in INJECTORS if len(net.get(name, ())))
     return Devices.gather(*(g for table in tables for g in table.groups()), *_unknown(net))
 
 
@@ -44,6 +44,9 @@ class _DeviceTable:
             for side, power in zip(("from", "to"), powers, strict=True):
                 vm = self.voltage(f"vm_{side}_pu")
                 yield self.group(Role.GENERATOR, power, f"{side}_bus", holds_voltage=True, vm=vm)
+        elif name in CONTROLLED:
+            for column in INJECTORS[name]:
+                yield self.group(Role.OTHER_SOURCE, 0.0, column)
         elif name.endswith("sgen"):
             yield self.group(Role.OTHER_SOURCE, self.rated_power())
         else:
@@ -86,7 +89,7 @@ class _DeviceTable:
 def _unknown(net: Any) -> Iterator[_Group]:
     """A table of a later pandapower, or of the user's own, may hold devices that inject."""
     for name, table in net.items():
-        known = name in BUS_COLUMNS or name in REFUSED or name.startswith(("_", "res_"))
+        known = name in BUS_COLUMNS or name.startswith(("_", "res_"))
         if not known and hasattr(table, "iloc") and len(table) and "in_service" in table:
             for column in table.columns.intersection(["bus", "from_bus", "to_bus"]):
                 rows = table[table[column].isin(net.bus.index) & ~table.in_service.isin([False])]

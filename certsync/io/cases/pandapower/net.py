@@ -17,7 +17,7 @@ from certsync.grid.case import Branches, Buses, Case, Conventions, Shunts, Switc
 from certsync.grid.compiling import components, nodes_of
 from certsync.grid.labels import Labels, Names
 from certsync.grid.network import PQ, PV, REFERENCE
-from certsync.io.cases.pandapower.columns import SWITCHED, clean
+from certsync.io.cases.pandapower.columns import CONTROLLED, SWITCHED, clean, slack_buses
 from certsync.io.cases.pandapower.devices import element_labels, read_devices
 from certsync.io.cases.pandapower.internals import admittances, standing_for_fused
 from certsync.io.cases.pandapower.json_file import calling_pandapower, import_pandapower
@@ -59,7 +59,10 @@ def case_from_net(net: Any, source: str) -> Case:
         varying = net.xward.in_service.any() or net.load.filter(regex="^const_").gt(0).any(
             axis=None
         )
+        varying |= any(net[name].in_service.any() for name in CONTROLLED if name in net)
+        capacitors = net.tcsc[net.tcsc.in_service]
         case = _convert(copy.deepcopy(net) if varying else net, source, notes)
+        case = _supplied_through_capacitors(case, capacitors, unfollowed)
     for note in unfollowed:
         _warn(f"{source}: {note}")
     if notes := list(dict.fromkeys(notes)) + _conflicts(case):
@@ -98,6 +101,9 @@ def _convert(net: Any, source: str, notes: list[str]) -> Case:
     """This changes `net`."""
     n, base_kv = len(net.bus), np.nan_to_num(net.bus.vn_kv.to_numpy())
     devices, device_names = read_devices(net, notes)
+    slack = net.bus.index.get_indexer(slack_buses(net))
+    for name in filter(net.__contains__, CONTROLLED):  # pandapower would give them inner buses
+        net[name] = net[name].iloc[:0]
     switch, rank = net.switch, None
     impedant = (switch.et.eq("b") & switch.z_ohm.gt(0)).to_numpy()
     if (switch.et.eq("b") & switch.closed & ~impedant).any():
@@ -124,8 +130,7 @@ def _convert(net: Any, source: str, notes: list[str]) -> Case:
     modelled = (~np.isnan(taps.position) & np.isnan(taps.step)).any()
     bus_type = np.full(n, PQ)
     bus_type[devices.bus[devices.in_service & devices.holds_voltage]] = PV
-    for slack in (net.ext_grid, net.gen[net.gen.slack]):
-        bus_type[net.bus.index.get_indexer(slack.bus[slack.in_service])] = REFERENCE
+    bus_type[slack] = REFERENCE
     unknown = np.full(n, np.nan)
     return Case(
         str(net.name or "") or os.path.splitext(os.path.basename(source))[0],
@@ -157,6 +162,25 @@ def _convert(net: Any, source: str, notes: list[str]) -> Case:
         tap_model=TapModel.of(net, rows, source) if modelled else None,
         source=source,
     )
+
+
+def _supplied_through_capacitors(case: Case, tcsc: Any, notes: list[str]) -> Case:
+    """A series capacitor is no branch here, so what it alone feeds needs a reference of its own."""
+    labels = case.labels.buses
+    for _ in range(len(tcsc)):
+        ends = np.array([[labels.find(k)[0] for k in tcsc[c]] for c in ("from_bus", "to_bus")])
+        live = nodes_of(case)[0][ends] >= 0
+        fed = ends[live[::-1] & ~live & case.buses.in_service[ends]]
+        if not len(fed):
+            break
+        bus_type = case.buses.type.copy()
+        bus_type[fed[0]] = REFERENCE
+        case = replace(case, buses=replace(case.buses, type=bus_type))
+        notes.append(
+            f"only a tcsc joins bus {labels.labels[fed[0]]} to the supply. Its reactance is not "
+            "taken as known, so that side is an island, whose angles have their own reference"
+        )
+    return case
 
 
 def _branch_table(
@@ -241,7 +265,7 @@ def _with_solved_injections(case: Case, net: Any, source: str) -> Case:
     except InputError as error:
         note = (
             f"{error}. Estimates are not affected, but power_flow will take loads as constant "
-            "and leave out the voltage sources of xwards"
+            "and leave out controlled devices and the voltage sources of xwards"
         )
         warnings.warn(note, CertsyncWarning, stacklevel=5)
         return case
