@@ -2,6 +2,8 @@
 
 import codecs
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from certsync.errors import InputError
 from certsync.io import limits
@@ -16,24 +18,35 @@ _MARKS = {
 _ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd")
 # By the memory that parsing takes: a list or a key counts as more than one plain value.
 _JSON_WEIGHTS = {b",": 1, b"[": 2, b":": 3}
+_CHUNK_BYTES = 1 << 18
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """The content of a file or a pipe, within the limit on size."""
     source, limit = os.fspath(path), limits.MAX_FILE_BYTES
     data = bytearray()
-    try:
-        with open(path, "rb") as file:
-            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
-            while size <= limit and (chunk := file.read(1 << 20)):
-                data += chunk
-                size = max(size, len(data))
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read the file: {reason}", source) from None
+    with _reading(source), open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+        while size <= limit and (chunk := file.read(1 << 20)):
+            data += chunk
+            size = max(size, len(data))
     if size > limit:
         raise InputError(f"the file is larger than the limit of {limit >> 20} MiB", source)
     return bytes(data)
+
+
+def first_bytes(path: str, count: int = 4096) -> bytes:
+    with _reading(path), open(path, "rb") as file:
+        return file.read(count)
+
+
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read the file: {reason}", source) from None
 
 
 def decode(data: bytes, source: str, *, is_json: bool = False) -> str:
@@ -42,8 +55,7 @@ def decode(data: bytes, source: str, *, is_json: bool = False) -> str:
     What is neither UTF-8, UTF-16 nor UTF-32 is read as Windows-1252. A wrong guess among code
     pages garbles only letters outside ASCII, and no number or keyword has those.
     """
-    if data.startswith(_ARCHIVES):
-        raise InputError("this is a compressed file or an archive: unpack it first", source)
+    _refuse_archive(data, source)
     (_check_values if is_json else check_lines)(data, source)
     if encoding := _wide_encoding(data):
         try:
@@ -56,12 +68,65 @@ def decode(data: bytes, source: str, *, is_json: bool = False) -> str:
             text = data.decode()
         except UnicodeDecodeError:
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    return _tidy(text, source)
+
+
+class TextFile:
+    """What `decode` makes of an ordinary file of any size, in chunks of whole lines.
+
+    Each iteration reads the file again.
+    """
+
+    def __init__(self, path: str) -> None:
+        self._path, head = path, first_bytes(path)
+        _refuse_archive(head, path)
+        self._encoding = _wide_encoding(head) or ("utf-8" if self._is_utf8() else "cp1252")
+        self._start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+
+    def __iter__(self) -> Iterator[str]:
+        errors = "replace" if self._encoding == "cp1252" else "strict"
+        decoder, rest, lines = codecs.getincrementaldecoder(self._encoding)(errors), "", 0
+        try:
+            for data in self._bytes(self._start):
+                rest += decoder.decode(data)
+                # The last "\r" may be the beginning of "\r\n".
+                if end := rest.rfind("\n") + 1 or rest.rstrip("\r").rfind("\r") + 1:
+                    chunk, rest = _tidy(rest[:end], self._path, lines), rest[end:]
+                    lines += chunk.count("\n")
+                    yield chunk
+                if len(rest) > limits.MAX_LINE_BYTES:
+                    raise _long_line(self._path, lines + 1)
+            yield _tidy(rest + decoder.decode(b"", final=True), self._path, lines)
+        except UnicodeDecodeError:
+            cause = f"the {self._encoding} text is damaged or cut short, at or below this line"
+            raise InputError(cause, self._path, lines + 1) from None
+
+    def _bytes(self, start: int) -> Iterator[bytes]:
+        with _reading(self._path), open(self._path, "rb") as file:
+            file.seek(start)
+            yield from iter(lambda: file.read(_CHUNK_BYTES), b"")
+
+    def _is_utf8(self) -> bool:
+        try:
+            for _ in codecs.iterdecode(self._bytes(0), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            return False
+        return True
+
+
+def _refuse_archive(data: bytes, source: str) -> None:
+    if data.startswith(_ARCHIVES):
+        raise InputError("this is a compressed file or an archive: unpack it first", source)
+
+
+def _tidy(text: str, source: str, lines_above: int = 0) -> str:
     text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
     if "\r" in text:  # "\r\r\n" is a Windows line end that was converted once more
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if (position := text.find("\0")) >= 0:
         cause = "the file is damaged or is not text: it holds a zero byte"
-        raise InputError(cause, source, text.count("\n", 0, position) + 1)
+        raise InputError(cause, source, lines_above + text.count("\n", 0, position) + 1)
     return text
 
 
@@ -77,9 +142,13 @@ def check_lines(data: bytes, source: str) -> None:
         end = max(data.rfind(mark, start, start + limit + 1) for mark in (b"\n", b"\r"))
         if end < 0:
             line = (data.count(b"\n", 0, start) or data.count(b"\r", 0, start)) + 1
-            cause = f"the line is longer than the limit of {limit >> 20} MiB"
-            raise InputError(cause + ": give each row a line of its own", source, line)
+            raise _long_line(source, line)
         start = end + 1
+
+
+def _long_line(source: str, line: int) -> InputError:
+    cause = f"the line is longer than the limit of {limits.MAX_LINE_BYTES >> 20} MiB"
+    return InputError(cause + ": give each row a line of its own", source, line)
 
 
 def _check_values(data: bytes, source: str) -> None:

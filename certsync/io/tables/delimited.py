@@ -2,63 +2,92 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from operator import itemgetter
 
 from certsync.errors import InputError
 from certsync.io import limits
 from certsync.io.tables.cells import is_number
-from certsync.io.tables.header import HEADER_ROWS, Block, Header, Layout, Rows, best_header, checked
+from certsync.io.tables.header import HEADER_ROWS, Block, Finder, Header, Rows
 
 _CHUNK = 1 << 18  # characters
 
+Text = Iterable[str]  # in chunks of whole lines; it may be gone through several times
 
-def find_header(text: str, source: str, layouts: Sequence[Layout]) -> tuple[Header, str]:
+
+def in_chunks(text: str) -> Text:
+    chunks, start = [], 0
+    while start < len(text):
+        end = text.find("\n", start + _CHUNK) + 1 or len(text)
+        chunks.append(text[start:end])
+        start = end
+    return chunks
+
+
+def find_header(text: Text, source: str, finder: Finder) -> tuple[Header, str]:
     """The header and the separator."""
-    if not text or text.isspace():
+    if not any(chunk.strip() for chunk in text):
         raise InputError("the file is empty", source)
-    top = list(islice(_lines(text, 0), HEADER_ROWS))
+    top = [line[: finder.longest_line] for line in islice(_lines(text, 0), HEADER_ROWS)]
     candidates = []
     for delimiter in ",;\t|":
         lines = ((n, _split(line, delimiter)) for n, line in enumerate(top, 1))
-        if found := best_header(lines, layouts):
+        if found := finder.best(lines):
             candidates.append((len(found.missing), -len(found.positions), delimiter, found))
     *_, delimiter, best = min(candidates, key=itemgetter(0, 1), default=(0, 0, ",", None))
-    return checked(best, layouts, source), delimiter
+    return finder.checked(best, source), delimiter
 
 
-def blocks(text: str, header: Header, delimiter: str, strict: bool, source: str) -> Iterator[Block]:
-    """The rows below the header. With `strict`, faulty quoting raises csv.Error."""
+def blocks(text: Text, header: Header, delimiter: str, source: str) -> Iterator[Block]:
+    """The rows below the header."""
+
+    def carefully(rows: Iterable[tuple[int, list[str]]]) -> Iterator[Block]:
+        return header.blocks(_aligned(rows, header, delimiter, source))
+
     line = header.line or 0
-    start = sum(map(len, islice(_lines(text, 0), line)))
-
-    def carefully(lines: Iterable[str], line: int) -> Iterator[Block]:
-        records = _records(lines, line, delimiter, strict, source)
-        return header.blocks(_aligned(records, header, delimiter, source))
-
-    if text.find('"', start) >= 0:  # a cell may then span lines, and chunks
-        yield from carefully(_lines(text, start), line)
-        return
-    for chunk in _chunks(text, start):
+    for chunk in _below(text, line):
+        if '"' in chunk:  # a cell may then span lines, and chunks
+            yield from carefully(records(text, line, delimiter, source))
+            return
         count = chunk.count("\n")
         if columns := _regular(chunk, header.width, delimiter):
             yield range(line + 1, line + 1 + count), columns
         else:
-            yield from carefully(io.StringIO(chunk), line)
+            yield from carefully(_records(io.StringIO(chunk), line, delimiter, False, source))
         line += count
 
 
-def _chunks(text: str, start: int) -> Iterator[str]:
-    """The text from `start` on, in pieces of whole lines."""
-    while start < len(text):
-        end = text.find("\n", start + _CHUNK) + 1 or len(text)
-        yield text[start:end]
-        start = end
+def records(text: Text, line: int, delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record below a line, with the line on which it starts.
+
+    Strict quoting allows line breaks in a cell. From where it fails, loose quoting allows spaces
+    after a closing quote.
+    """
+    try:
+        yield from _records(_lines(text, line), line, delimiter, True, source)
+    except _QuotingError as error:
+        yield from _records(_lines(text, error.line), error.line, delimiter, False, source)
 
 
-def _lines(text: str, start: int) -> Iterator[str]:
-    return chain.from_iterable(map(io.StringIO, _chunks(text, start)))
+class _QuotingError(Exception):
+    def __init__(self, line: int) -> None:
+        self.line = line  # the last before the faulty record
+
+
+def _below(text: Text, line: int) -> Iterator[str]:
+    """The chunks, less so many lines."""
+    for chunk in text:
+        if line and (count := chunk.count("\n")) < line:
+            line -= count
+            continue
+        rest, line = chunk.split("\n", line)[-1], 0
+        if rest:
+            yield rest
+
+
+def _lines(text: Text, line: int) -> Iterator[str]:
+    return chain.from_iterable(map(io.StringIO, _below(text, line)))
 
 
 def _regular(chunk: str, width: int, delimiter: str) -> list[list[str]] | None:
@@ -74,7 +103,7 @@ def _regular(chunk: str, width: int, delimiter: str) -> list[list[str]] | None:
 
 def _split(line: str, delimiter: str) -> list[str]:
     try:
-        return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []
 
@@ -105,7 +134,7 @@ def _records(
             line = offset + reader.line_num
     except csv.Error:
         if strict:
-            raise
+            raise _QuotingError(line) from None
         cause = "a quotation mark is not closed, or a cell is far too long"
         raise InputError(cause, source, line + 1) from None
 

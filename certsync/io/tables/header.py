@@ -124,6 +124,21 @@ class Header:
             yield lines, list(zip(*cells, strict=False))
 
 
+class Finder:
+    """Finds the header of a table that has one of these layouts."""
+
+    longest_line = 100_000  # characters that are looked at
+
+    def __init__(self, layouts: Sequence[Layout]) -> None:
+        self._layouts = layouts
+
+    def best(self, rows: Iterable[tuple[int | None, Sequence[Cell]]]) -> Header | None:
+        return best_header(rows, self._layouts)
+
+    def checked(self, header: Header | None, source: str) -> Header:
+        return checked(header, self._layouts, source)
+
+
 def starts_comment(text: str) -> bool:
     return bool(_COMMENT.match(text))
 

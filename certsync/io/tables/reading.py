@@ -1,10 +1,9 @@
 """Reading named columns from a text file, a workbook or a DataFrame."""
 
-import csv
 import os
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -21,6 +20,7 @@ from certsync.io.tables.header import (
     INDEX,
     TIME_COLUMNS,
     Block,
+    Finder,
     Header,
     Layout,
     best_header,
@@ -28,9 +28,10 @@ from certsync.io.tables.header import (
     column_name,
     is_time,
 )
-from certsync.io.text import decode, read_bytes
+from certsync.io.text import TextFile, decode, first_bytes, read_bytes
 
 MAX_ROWS = 10_000_000
+_LARGE_BYTES, _PIECE_ROWS = 2 << 20, 30_000  # a larger file can be read in pieces of so many rows
 _MOST_PLACES = 5  # that a warning lists
 
 T = TypeVar("T")
@@ -127,7 +128,7 @@ class Table:
         """The layout's decimal columns, with NaN for empty cells. `unbounded` may hold infinity."""
         names = self.layout.decimals
         cells = list(chain.from_iterable(self.columns[name] for name in names))
-        values = _plain_numbers(cells, self.point_by_default)
+        values = plain_numbers(cells, self.point_by_default)
         if values is None:
             values = self._numbers_with_gaps(cells, unbounded)
         if values is None:
@@ -143,14 +144,14 @@ class Table:
         return columns
 
     def _numbers_with_gaps(self, cells: list[Cell], unbounded: str) -> RealArray | None:
-        """As `_plain_numbers`, so that a few empty cells do not slow a large table."""
+        """As `plain_numbers`, so that a few empty cells do not slow a large table."""
         values = np.zeros(len(cells))
         for k in compress(range(len(cells)), map(_GAPS.__contains__, cells)):
             values[k] = _GAPS[cells[k]]
             if values[k] == np.inf and self.layout.decimals[k // len(self)] != unbounded:
                 return None
         given = values == 0
-        numbers = _plain_numbers(list(compress(cells, given.tolist())), self.point_by_default)
+        numbers = plain_numbers(list(compress(cells, given.tolist())), self.point_by_default)
         if numbers is None:
             return None
         values[given] = numbers
@@ -159,26 +160,75 @@ class Table:
 
 def read_table(source: Any, layouts: Sequence[Layout], sheet: str | None = None) -> Table:
     """The table in a file or a DataFrame, in the first layout that fits its header."""
-    if hasattr(source, "columns") and hasattr(source, "iloc"):
+    if is_frame(source):
         return frame_table(source, layouts, "DataFrame")
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"expected a path or a DataFrame, got {type(source).__name__}")
-    name, data = os.fspath(source), read_bytes(source)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an .xls or an encrypted workbook: save it as .xlsx or CSV", name)
-    if data.startswith(b"PK\x03\x04"):
+    name = file_name(source)
+    data = read_bytes(name)
+    if is_workbook(data, name):
         from certsync.io.tables.workbook import read_sheet
 
-        header, rows = read_sheet(data, name, layouts, sheet)
+        header, rows = read_sheet(data, name, Finder(layouts), sheet)
         table = _gather(header.blocks(rows), header, name, point_by_default=False)
         return replace(table, is_whole=False)  # cells without a title, and formats, are not read
     if sheet is not None:
         raise InputError(f"cannot read the sheet {sheet!r}: this is not a workbook", name)
-    return _text_table(decode(data, name), name, layouts)
+    text = decode(data, name)
+    chunks = delimited.in_chunks(text)
+    header, delimiter = delimited.find_header(chunks, name, Finder(layouts))
+    _check_size(text.count("\n", 0, -1) + 1 - (header.line or 0), name)
+    blocks = delimited.blocks(chunks, header, delimiter, name)
+    return _gather(blocks, header, name, point_by_default=delimiter == ",")
+
+
+def read_pieces(source: Any, layouts: Sequence[Layout], sheet: str | None) -> Iterator[Table]:
+    """The table in pieces of consecutive rows if it is a large text with times, and else whole."""
+    if sheet is None and (text := large_text(source)):
+        name = file_name(source)
+        header, delimiter = delimited.find_header(text, name, Finder(layouts))
+        if header.times:
+            blocks = delimited.blocks(text, header, delimiter, name)
+            while piece := _next_piece(blocks):
+                yield _gather(piece, header, name, point_by_default=delimiter == ",")
+            return
+    yield read_table(source, layouts, sheet)
+
+
+def large_text(source: Any) -> TextFile | None:
+    """The text of a source that is a large ordinary file, and no workbook."""
+    if not (isinstance(source, str | os.PathLike) and os.path.isfile(name := os.fspath(source))):
+        return None
+    if os.path.getsize(name) <= _LARGE_BYTES or is_workbook(first_bytes(name), name):
+        return None
+    return TextFile(name)
+
+
+def is_frame(source: Any) -> bool:
+    return hasattr(source, "columns") and hasattr(source, "iloc")
+
+
+def file_name(source: Any) -> str:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a path or a DataFrame, got {type(source).__name__}")
+    return os.fspath(source)
+
+
+def is_workbook(data: bytes, name: str) -> bool:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an .xls or an encrypted workbook: save it as .xlsx or CSV", name)
+    return data.startswith(b"PK\x03\x04")
+
+
+def _next_piece(blocks: Iterator[Block]) -> list[Block]:
+    piece, rows = [], 0
+    for block in blocks:
+        piece.append(block)
+        if (rows := rows + len(block[0])) >= _PIECE_ROWS:
+            break
+    return piece
 
 
 def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
-    frame, word = _with_index_times(frame)
+    frame, word = with_index_times(frame)
     titles = [(None, [as_cell(title) for title in frame.columns])]
     header = checked(best_header(titles, layouts), layouts, source)
     _check_size(len(frame), source)
@@ -188,7 +238,7 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     for k in header.watched:
         if frame.iloc[:, k].dtype.kind == "O":
             _check_units(list(map(str, frame.iloc[:, k])), header, k, source, None)
-    columns = {name: _cells(values, name in header.times) for name, values in series.items()}
+    columns = {name: frame_cells(values, name in header.times) for name, values in series.items()}
     places = frame.index.to_numpy()
     if places.dtype.kind not in "iu":
         places = np.array([str(label) for label in places], dtype=object)
@@ -199,7 +249,7 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     return _without(table, skipped.repeated_headers(header, table.columns))
 
 
-def _with_index_times(frame: Any) -> tuple[Any, str]:
+def with_index_times(frame: Any) -> tuple[Any, str]:
     """The frame with any times in its index made columns, and the word for its rows' labels."""
     index, taken = frame.index, [column_name(as_cell(title)) for title in frame.columns]
     levels = {}
@@ -218,7 +268,7 @@ def _with_index_times(frame: Any) -> tuple[Any, str]:
     return frame.reset_index(drop=True), "row"
 
 
-def _cells(values: Any, times: bool) -> list[Cell]:
+def frame_cells(values: Any, times: bool) -> list[Cell]:
     if times and values.dtype != object:  # one object per distinct time, not per row
         code, distinct = values.factorize()
         texts = [cell if isinstance(cell, int | float) else str(cell) for cell in distinct.tolist()]
@@ -228,20 +278,6 @@ def _cells(values: Any, times: bool) -> list[Cell]:
         cells = [str(cell) if type(cell) in (int, Decimal) else cell for cell in cells]
     plain = values.dtype.kind in "iuf" or set(map(type, cells)) <= {str}
     return cells if plain else list(map(as_cell, cells))
-
-
-def _text_table(text: str, source: str, layouts: Sequence[Layout]) -> Table:
-    header, delimiter = delimited.find_header(text, source, layouts)
-    _check_size(text.count("\n", 0, -1) + 1 - (header.line or 0), source)
-
-    def read(strict: bool) -> Table:
-        blocks = delimited.blocks(text, header, delimiter, strict, source)
-        return _gather(blocks, header, source, point_by_default=delimiter == ",")
-
-    # Strict quoting allows line breaks in a cell; loose quoting, spaces after a closing quote.
-    with suppress(csv.Error):
-        return read(strict=True)
-    return read(strict=False)
 
 
 def _gather(blocks: Iterable[Block], header: Header, source: str, point_by_default: bool) -> Table:
@@ -309,7 +345,7 @@ def _check_size(rows: int, source: str) -> None:
         raise InputError(f"the table has more than {MAX_ROWS:,} rows, which is the limit", source)
 
 
-def _plain_numbers(cells: list[Any], point_by_default: bool) -> RealArray | None:
+def plain_numbers(cells: list[Any], point_by_default: bool) -> RealArray | None:
     """All cells at once, if they are numbers or plain decimals with one evident mark."""
     types = set(map(type, cells))
     if types == {str}:

@@ -12,7 +12,7 @@ from typing import Any
 
 from certsync.errors import InputError
 from certsync.io.tables.cells import Cell, Unreadable, as_cell
-from certsync.io.tables.header import HEADER_ROWS, Header, Layout, best_header, checked
+from certsync.io.tables.header import HEADER_ROWS, Finder, Header
 
 MAX_SHEET_ROWS = 1_048_576  # the format's own limit
 MAX_UNPACKED_BYTES = 512 << 20
@@ -29,14 +29,14 @@ _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
 
 
 def read_sheet(
-    data: bytes, source: str, layouts: Sequence[Layout], name: str | None
+    data: bytes, source: str, finder: Finder, name: str | None
 ) -> tuple[Header, list[tuple[int, list[Cell]]]]:
     """The header and the numbered rows of the named sheet, or of the only one that fits."""
     try:
         with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
             warnings.simplefilter("ignore")  # openpyxl's notes on styles and extensions
             _check_archive(archive, len(data), source)
-            return _read(data, archive, source, layouts, name)
+            return _read(data, archive, source, finder, name)
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib, the XML parser and openpyxl share no base class
@@ -83,13 +83,13 @@ def _check_archive(archive: zipfile.ZipFile, size: int, source: str) -> None:
 
 
 def _read(
-    data: bytes, archive: zipfile.ZipFile, source: str, layouts: Sequence[Layout], name: str | None
+    data: bytes, archive: zipfile.ZipFile, source: str, finder: Finder, name: str | None
 ) -> tuple[Header, list[tuple[int, list[Cell]]]]:
     from openpyxl import load_workbook
     from openpyxl.utils import column_index_from_string
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    sheet, header = _choose(book.worksheets, source, layouts, name)
+    sheet, header = _choose(book.worksheets, source, finder, name)
     first, width = (header.line or 0) + 1, header.width
     markup = _markup(archive, sheet)
     numbers = map(int, _ROW.findall(markup))
@@ -126,9 +126,7 @@ def _markup(archive: zipfile.ZipFile, sheet: Any) -> bytes:
     return archive.read(sheet._worksheet_path)
 
 
-def _choose(
-    sheets: list[Any], source: str, layouts: Sequence[Layout], name: str | None
-) -> tuple[Any, Header]:
+def _choose(sheets: list[Any], source: str, finder: Finder, name: str | None) -> tuple[Any, Header]:
     chosen = [s for s in sheets if (s.title == name if name else s.sheet_state == "visible")]
     if not chosen:
         titles = ", ".join(repr(sheet.title) for sheet in sheets)
@@ -138,13 +136,13 @@ def _choose(
     for sheet in chosen:
         sheet.reset_dimensions()  # some programs declare too few
         top = sheet.iter_rows(max_row=HEADER_ROWS, values_only=True)
-        if header := best_header(enumerate(([*map(as_cell, row)] for row in top), 1), layouts):
+        if header := finder.best(enumerate(([*map(as_cell, row)] for row in top), 1)):
             found.append((sheet, header))
     if len(full := [sheet.title for sheet, header in found if not header.missing]) > 1:
         cause = f"the sheets {', '.join(map(repr, full))} each hold such a table: save one alone"
         raise InputError(cause + ", or in Python name it with sheet=", source)
     sheet, best = min(found, key=lambda pair: len(pair[1].missing), default=(None, None))
-    return sheet, checked(best, layouts, source)
+    return sheet, finder.checked(best, source)
 
 
 def _rows(sheet: Any, first: int, width: int, source: str) -> Iterator[tuple[int, Sequence[Any]]]:

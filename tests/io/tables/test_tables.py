@@ -188,7 +188,7 @@ def test_the_fast_path_agrees_with_the_careful_one():
     for _ in range(6000):
         cells = ["".join(rng.choice(pieces, rng.integers(1, 4))) for _ in range(2)]
         default = bool(rng.integers(2))
-        if (fast := tables._plain_numbers(cells, default)) is not None:
+        if (fast := tables.plain_numbers(cells, default)) is not None:
             notation, taken = Notation.of(cells, default), taken + 1
             assert fast.tolist() == [notation.number(cell, "value") for cell in cells], cells
     assert taken > 300
