@@ -9,10 +9,36 @@ import scipy.sparse as sp
 from certsync._arrays import Array, IntArray
 from certsync._caching import cached_property
 from certsync.errors import SolverError
+from certsync.linalg.ordering import likely_to_fill, minimum_degree
+
+LAPACK_SPEEDUP = 12  # about how many of its operations take the time of one of a sparse kernel's
+_LEAST_TAIL = 256
+
+
+class Connectivity:
+    """How the variables of a matrix fall into connected components, which are numbered from 0."""
+
+    def __init__(self, components: IntArray) -> None:
+        self.components = components
+
+    @cached_property
+    def n(self) -> int:
+        return len(self.components)
+
+    @cached_property
+    def n_components(self) -> int:
+        return int(self.components.max()) + 1
+
+    def largest_per_component(self, score: Array) -> IntArray:
+        """The variable of highest score in each component, in the components' order."""
+        if self.n_components == 1:
+            return score.argmax(axis=0, keepdims=True)
+        order = np.lexsort((-score, self.components))
+        return order[np.searchsorted(self.components[order], np.arange(self.n_components))]
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Connectivity):
     """An elimination order and the pattern of the lower factor L in that order.
 
     A matrix is a plain array of `values` on this pattern: by columns, each diagonal entry first,
@@ -47,7 +73,7 @@ class Analysis:
         return self.start[self.rank].astype(np.intp)
 
     @cached_property
-    def components(self) -> IntArray:
+    def components(self) -> IntArray:  # type: ignore[override]
         """The connected component of each variable: its tree in the elimination forest."""
         root = self.row[np.minimum(self.start[:-1] + 1, self.start[1:] - 1)]
         while not np.array_equal(root, above := root[root]):
@@ -55,15 +81,14 @@ class Analysis:
         return np.unique(root, return_inverse=True)[1][self.rank]
 
     @cached_property
-    def n_components(self) -> int:
-        return int(self.components.max()) + 1
-
-    def largest_per_component(self, score: Array) -> IntArray:
-        """The variable of highest score in each component, in the components' order."""
-        if self.n_components == 1:
-            return score.argmax(axis=0, keepdims=True)
-        order = np.lexsort((-score, self.components))
-        return order[np.searchsorted(self.components[order], np.arange(self.n_components))]
+    def head(self) -> int:
+        """How many columns are best factored entry by entry. The rest, the *tail*, go to LAPACK."""
+        if self.size < _LEAST_TAIL**2 // 2:
+            return self.n
+        counts, tail = np.diff(self.start).astype(float), np.arange(self.n, 0.0, -1)
+        saved = np.cumsum(counts[::-1] ** 2)[::-1] - tail**3 / (3 * LAPACK_SPEEDUP) - 8 * tail**2
+        best = int(saved.argmax())
+        return best if saved[best] > 0 and tail[best] >= _LEAST_TAIL else self.n
 
     def locate(self, first: IntArray, second: IntArray) -> IntArray:
         """The entry that stores element (first, second) or its mirror image."""
@@ -73,17 +98,31 @@ class Analysis:
 
     def to_sparse(self, values: Array) -> sp.csr_array:
         """The Hermitian matrix with these values, in the caller's numbering."""
-        rows, columns = self.order[self.row], self.order[self.column]
-        values = np.where(rows == columns, values.real / 2, values)
+        stored = np.flatnonzero(values != 0)
+        rows, columns = self.order[self.row[stored]], self.order[self.column[stored]]
+        values = np.where(rows == columns, values[stored].real / 2, values[stored])
         half = sp.csr_array((values, (rows, columns)), shape=(self.n, self.n))
         return sp.csr_array(half + half.conj().T)
 
 
 def analyse(graph: sp.sparray) -> Analysis:
-    """Analyse the symmetric pattern of `graph`; QDLDL supplies the AMD order and the fill."""
+    """Analyse the symmetric pattern of `graph`."""
     n = graph.shape[0]
     edges = sp.triu(graph, 1, format="csc")
     edges = sp.csc_array((np.ones(edges.nnz), edges.indices, edges.indptr), shape=(n, n))
+    order, strict = minimum_degree(edges) if likely_to_fill(edges) else _by_qdldl(edges)
+
+    start = strict.indptr + np.arange(n + 1)
+    row = np.insert(strict.indices, strict.indptr[:-1], np.arange(n))
+    entries = np.delete(np.arange(len(row), dtype=np.uint32), start[:-1])
+    by_row = sp.csc_array((entries, strict.indices, strict.indptr), shape=(n, n)).tocsr()
+    ends = start[1:].astype(np.uint32)[by_row.indices]
+    parts = (order, np.argsort(order), start, row, by_row.indptr, by_row.data, ends)
+    return Analysis(*(part.astype(np.uint32, copy=False) for part in parts))
+
+
+def _by_qdldl(edges: sp.csc_array) -> tuple[IntArray, sp.csc_matrix]:
+    """The AMD order, and the pattern of its factor below the diagonal."""
     degree = edges.sum(axis=0) + edges.sum(axis=1)
     dominant = sp.csc_matrix(sp.diags_array(degree + 2.0**-10) - edges)
     strict, _, order = qdldl.Solver(dominant, upper=True).factors()
@@ -94,15 +133,7 @@ def analyse(graph: sp.sparray) -> Analysis:
             f"qdldl {version('qdldl')} with NumPy {np.__version__} gave {fault}, so no result "
             "could be trusted; run: pip install --upgrade --force-reinstall qdldl"
         )
-
-    start = strict.indptr + np.arange(n + 1)
-    columns = np.repeat(np.arange(n), np.diff(strict.indptr))
-    entries = np.arange(strict.nnz) + columns + 1
-    row = np.repeat(np.arange(n), np.diff(start))
-    row[entries] = strict.indices
-    by_row = sp.csc_array((entries, strict.indices, strict.indptr), shape=(n, n)).tocsr()
-    parts = (order, np.argsort(order), start, row, by_row.indptr, by_row.data)
-    return Analysis(*(part.astype(np.uint32) for part in (*parts, start[by_row.indices + 1])))
+    return order, strict
 
 
 def _fault(edges: sp.csc_array, order: IntArray, strict: sp.csc_matrix) -> str | None:

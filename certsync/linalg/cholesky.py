@@ -8,6 +8,7 @@ from certsync._arrays import Array, IntArray, RealArray
 from certsync.linalg import blocks
 from certsync.linalg._jit import kernel
 from certsync.linalg.analysis import Analysis
+from certsync.linalg.lapack import SOUND_PIVOT, dense_cholesky
 
 
 @dataclass(slots=True, eq=False)
@@ -21,7 +22,7 @@ class Factor:
     @property
     def sound(self) -> bool:
         """Whether every pivot kept a digit, so that solves point the right way."""
-        return self.least_pivot > 2.0**-48
+        return self.least_pivot > SOUND_PIVOT
 
     def solve(self, rhs: Array) -> Array:
         """Solve for one vector: of shape (n,), or (n, 2) for blocks. Pinned variables get 0."""
@@ -46,11 +47,14 @@ class Factor:
         return x.take(analysis.rank, axis=0)
 
 
-def cholesky(analysis: Analysis, values: Array, shift: RealArray | float = 0.0) -> Factor | None:
+def cholesky(
+    analysis: Analysis, values: Array, shift: RealArray | float = 0.0, *, lapack: bool = True
+) -> Factor | None:
     """Factor values + Diag(shift), or return None if a pivot is not positive.
 
     `values` has one element per entry of the analysis, or four (a 2 x 2 block by rows, with a
     shift of shape (n, 2)). An infinite shift *pins* its variable: its row and column drop out.
+    With `lapack`, that factors the dense tail, if there is one and the values are not blocks.
     """
     if len(values) != analysis.size:
         raise ValueError("the values do not lie on this analysis")
@@ -58,8 +62,9 @@ def cholesky(analysis: Analysis, values: Array, shift: RealArray | float = 0.0) 
     shifts = np.empty((analysis.n, 2)[: values.ndim])
     shifts[...] = shift
     lower = np.empty_like(values)
+    head = analysis.head if lapack and values.ndim == 1 else analysis.n
     least_pivot = (blocks.factor if values.ndim == 2 else _factor)(
-        analysis.order,
+        analysis.order[:head],
         analysis.start,
         analysis.row,
         analysis.left_start,
@@ -70,7 +75,60 @@ def cholesky(analysis: Analysis, values: Array, shift: RealArray | float = 0.0) 
         lower,
         np.empty((analysis.n, *values.shape[1:]), dtype=values.dtype),
     )
+    if least_pivot > 0 and head < analysis.n:
+        least_pivot = min(least_pivot, _factor_tail(analysis, values, shifts, lower))
     return Factor(analysis, lower, least_pivot) if least_pivot > 0 else None
+
+
+def _factor_tail(analysis: Analysis, values: Array, shift: RealArray, lower: Array) -> float:
+    """Finish a factor whose head is in `lower`. Returns the least pivot, or 0 on failure.
+
+    An element of the tail that the pattern lacks is a sum of exact zeros, so nothing is dropped.
+    """
+    head, start, row = analysis.head, analysis.start, analysis.row
+    columns = np.zeros((analysis.n - head,) * 2, dtype=values.dtype)
+    left = analysis.left_start, analysis.left_entry, analysis.left_end
+    _schur_complement(start, row, *left, values, lower, columns)
+    shift = shift[analysis.order[head:]]
+    if (factor := dense_cholesky(columns.T, shift)) is None:
+        return 0.0
+    _gather_tail(start, row, factor.lower.T, lower)
+    diagonal, free, roots = start[head:-1], ~factor.pinned, factor.lower.diagonal().real
+    lower[diagonal] = np.where(free, 1 / roots, 0.0)
+    return float((roots**2 / (values[diagonal].real + shift)).min(where=free, initial=1.0))
+
+
+@kernel
+def _schur_complement(
+    start: IntArray,
+    row: IntArray,
+    left_start: IntArray,
+    left_entry: IntArray,
+    left_end: IntArray,
+    values: Array,
+    lower: Array,
+    columns: Array,
+) -> None:
+    """What the head leaves of the tail; each row of `columns` gets a column of that."""
+    head = np.uint64(len(start) - 1 - len(columns))
+    for j in range(len(start) - 1 - len(columns), len(start) - 1):
+        work = columns[j - np.intp(head)]
+        for p in range(start[j], start[j + 1]):
+            work[row[p] - head] = values[p]
+        for q in range(left_start[j], left_start[j + 1]):
+            if left_entry[q] >= start[head]:
+                break
+            t = lower[left_entry[q]].conjugate()
+            for p in range(left_entry[q], left_end[q]):
+                work[row[p] - head] -= lower[p] * t
+
+
+@kernel
+def _gather_tail(start: IntArray, row: IntArray, columns: Array, lower: Array) -> None:
+    head = len(start) - 1 - len(columns)
+    for j in range(head, len(start) - 1):
+        for p in range(start[j], start[j + 1]):
+            lower[p] = columns[j - head, row[p] - head]
 
 
 @kernel

@@ -22,7 +22,7 @@ from certsync.linalg.ball import (
     round_up,
     squared_modulus,
 )
-from certsync.linalg.cholesky import Factor
+from certsync.linalg.cholesky import Factor, cholesky
 from certsync.linalg.form import HermitianForm
 from certsync.linalg.rows import Rows
 
@@ -59,7 +59,8 @@ class EnclosedForm:
 
         None if M + Diag(shift) does not factor.
         """
-        factor = self.form.factor(shift)
+        form = self.form  # `factorization_error` knows the operations of our own kernel alone
+        factor = cholesky(form.analysis, form.values, form.diagonal + shift, lapack=False)
         if factor is None:
             return None
         free = np.isfinite(shift)
