@@ -16,7 +16,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from certsync.linalg.ball import (
     magnitude,
     squared_modulus,
 )
+from certsync.linalg.dense import Form
 from certsync.linalg.eigen import definite_factor, generic_vector, lowest_eigenpair
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.linalg.rounding import EnclosedForm
@@ -42,6 +43,8 @@ UNIQUENESS_RADIUS = 1e-2
 # A descent that has converged may still be this fraction of its objective above the minimum.
 _UNCONVERGED = 1e-10
 _EXACT_FIT = 1e-16  # in squared standard errors
+
+_Form = TypeVar("_Form", bound=Form)
 
 
 class Status(StrEnum):
@@ -97,14 +100,14 @@ class Certificate:
 
 
 @dataclass(frozen=True, eq=False)
-class Slack:
+class Slack(Generic[_Form]):
     """objective(v) >= max(0, offset + v*Mv) and low <= |v| <= high for every feasible v.
 
     The inequality is exact for the M in `enclosure`, which a proof needs; `form` approximates it.
     With a `premise`, a form and its enclosure, it is claimed only if that matrix is semidefinite.
     """
 
-    form: HermitianForm
+    form: _Form
     offset: float
     low: RealArray
     high: RealArray
@@ -284,7 +287,7 @@ def refuse(certificate: Certificate, reason: str | None = None) -> Certificate:
 
 
 def lowest_mode(
-    form: HermitianForm, guess: ComplexArray | None = None, shift: float = 0.0
+    form: Form, guess: ComplexArray | None = None, shift: float = 0.0
 ) -> tuple[float, ComplexArray, float]:
     """An estimate of lambda_min(M), its eigenvector, and a shift near -lambda_min that factors.
 

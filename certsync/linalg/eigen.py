@@ -1,4 +1,4 @@
-"""The lowest eigenpair of a sparse Hermitian matrix, by shift-and-invert.
+"""The lowest eigenpair of a Hermitian matrix, by shift-and-invert or, if dense, by products.
 
 SciPy's lobpcg would take the same two operators, but it stops on the size of the residual, which
 rounding in a stiff matrix keeps large however good the vector is. We stop on the correction to the
@@ -11,14 +11,17 @@ took 2.5 to 6 times our CPU time, and at 9,241 buses about the same.
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import overload
 
 import numpy as np
 
 from certsync._arrays import Array, ComplexArray, largest
 from certsync.linalg.cholesky import Factor
+from certsync.linalg.dense import AnyFactor, Form
 from certsync.linalg.form import HermitianForm
 
 _BASIS_SIZE = 16
+_FEWEST_PRODUCTS = 60  # a factor that costs fewer than these is always worth having
 # After so many iterations, a second eigenvalue must be within this ratio of the first to be a tie.
 _TIE_STAGES = ((1, 100.0), (10, 1.01), (200, 1 + 1e-10))
 
@@ -74,7 +77,11 @@ def _norm(x: Array) -> float:
     return math.sqrt(np.vdot(x, x).real)
 
 
-def definite_factor(form: HermitianForm, shift: float = 0.0) -> tuple[float, Factor]:
+@overload
+def definite_factor(form: HermitianForm, shift: float = 0.0) -> tuple[float, Factor]: ...
+@overload
+def definite_factor(form: Form, shift: float = 0.0) -> tuple[float, AnyFactor]: ...
+def definite_factor(form: Form, shift: float = 0.0) -> tuple[float, AnyFactor]:
     """The first of `shift` and ever larger ones at which M + shift I, past rounding, factors."""
     while math.isfinite(shift):
         if (factor := form.factor(shift + form.rounding)) is not None:
@@ -83,18 +90,21 @@ def definite_factor(form: HermitianForm, shift: float = 0.0) -> tuple[float, Fac
     raise FloatingPointError("the matrix is not finite")
 
 
-def lowest_vectors(form: HermitianForm, tolerance: float = 1e-9) -> ComplexArray:
+def lowest_vectors(form: Form, tolerance: float = 1e-9) -> ComplexArray:
     """The lowest eigenvector of each connected block of a semidefinite form, at mean square 1."""
     return lowest_modes(form, tolerance, look_for_ties=False)[0]
 
 
 def lowest_modes(
-    form: HermitianForm, tolerance: float, *, look_for_ties: bool = True
+    form: Form, tolerance: float, *, look_for_ties: bool = True
 ) -> tuple[ComplexArray, bool]:
     """The `lowest_vectors`, and whether the lowest eigenvalue of some block is repeated."""
-    _, factor = definite_factor(form)
     components, start = form.analysis.components, generic_vector(form.analysis.n)
-    if form.analysis.n_components == 1 < len(start):
+    connected = form.analysis.n_components == 1 < len(start)
+    if connected and (vector := _lowest_by_products(form, tolerance)) is not None:
+        return vector * math.sqrt(len(start)), False
+    _, factor = definite_factor(form)
+    if connected:
         value, vector = lowest_eigenpair(form.apply, factor.solve, start, tolerance=tolerance)
         tied = look_for_ties and _is_repeated(form, factor.solve, start, value, vector)
         return vector * complex(math.sqrt(len(start))), tied
@@ -108,15 +118,48 @@ def lowest_modes(
     return x, tied
 
 
+def _lowest_by_products(form: Form, tolerance: float) -> ComplexArray | None:
+    """The lowest unit eigenvector, if Lanczos finds it for less than the cost of a factor.
+
+    That is Davidson's method without a preconditioner. Its error is the residual over the gap to
+    the next eigenvalue, so the answer is kept only if that one is large, and clearly another.
+    """
+    if (budget := form.products_per_factor) < _FEWEST_PRODUCTS:
+        return None
+    size, start, used = form.main_diagonal().mean(), generic_vector(form.analysis.n), 0
+
+    def multiply(vector: Array) -> Array:
+        nonlocal used
+        used += 1
+        return form.apply_many(vector[:, None])[:, 0] / size
+
+    accuracy = min(tolerance, 1e-8) / 64
+    value, vector = lowest_eigenpair(
+        multiply, np.asarray, start, tolerance=accuracy, max_iterations=budget
+    )
+    if used >= budget:
+        return None
+    # A twin would emerge as quickly as the first did, and its value twice as quickly.
+    second, _ = lowest_eigenpair(
+        multiply, np.asarray, _another(start), max_iterations=used // 2, orthogonal_to=vector[None]
+    )
+    return vector if second > max(1 / 32, value + 1e-5) else None
+
+
+def _another(start: Array) -> Array:
+    """All that `start` has of an eigenspace is the vector that it led to; this has more."""
+    return start * generic_vector(len(start))[::-1] ** 3
+
+
 def _is_repeated(
-    form: HermitianForm, solve: Callable[[Array], Array], start: Array, value: float, vector: Array
+    form: Form, solve: Callable[[Array], Array], start: Array, value: float, vector: Array
 ) -> bool:
     """Whether a vector orthogonal to this lowest eigenvector has its value too.
 
     A twin would emerge as quickly as the first did, so a value that stays well above ends the
-    search early. It needs another start: all that `start` has of the eigenspace is `vector`.
+    search early.
     """
-    other = start * generic_vector(len(start))[::-1] ** 3
+    other = _another(start)
     for iterations, ratio in _TIE_STAGES:
         second, other = lowest_eigenpair(
             form.apply, solve, other, max_iterations=iterations, orthogonal_to=vector[None]

@@ -1,6 +1,7 @@
 """Hermitian matrices kept as the terms that they are built from."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,11 +9,34 @@ import scipy.sparse as sp
 from certsync._arrays import Array, ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
 from certsync.linalg._jit import kernel
-from certsync.linalg.analysis import Analysis
+from certsync.linalg.analysis import LAPACK_SPEEDUP, Analysis
 from certsync.linalg.cholesky import Factor, cholesky
 from certsync.linalg.rows import Rows
 
 EPS = float(np.finfo(float).eps)
+
+
+class Squares(NamedTuple):
+    """The sizes of the parts of a matrix K, from which a tolerance is drawn."""
+
+    row_count: int
+    weakest_row: float  # the least squared norm of a row that is not 0
+    lone: float  # the sum of squares over the rows that have one entry
+    of_columns: RealArray  # their squared norms
+    ties: RealArray  # the absolute row sums of K*K off its diagonal
+
+    @classmethod
+    def of(cls, of_rows: Array, entries: Array, of_columns: Array, ties: Array) -> "Squares":
+        """From each row's squared norm and number of nonzero entries."""
+        weakest = of_rows[of_rows > 0].astype(float).min(initial=np.inf)
+        return cls(len(of_rows), weakest, of_rows[entries == 1].sum(), of_columns, ties)
+
+
+def allowance(size: RealArray) -> RealArray:
+    """The diagonal that allows for rounding in a matrix with these absolute row sums."""
+    if np.count_nonzero(size) < len(size):
+        size = np.where(size == 0, EPS * size.max() or 1e-200, size)
+    return 4 * EPS * size
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +83,13 @@ class HermitianForm:
 
         It is an allowance, not a bound; `rounding.py` has the bounds.
         """
-        size = self.row_sums[1] + self.row_sums[2] + np.abs(self.diagonal)
-        if np.count_nonzero(size) < len(size):
-            size[size == 0] = EPS * size.max() or 1e-200
-        return 4 * EPS * size
+        return allowance(self.row_sums[1] + self.row_sums[2] + np.abs(self.diagonal))
+
+    @property
+    def products_per_factor(self) -> int:
+        """About how many products cost as much as factoring the dense tail; 0 without one."""
+        tail = self.analysis.n - self.analysis.head
+        return tail**3 // (6 * LAPACK_SPEEDUP * (2 * len(self.data) + 16 * self.analysis.n))
 
     def with_diagonal(self, diagonal: RealArray) -> "HermitianForm":
         """The form with another diagonal term, sharing the assembly of the rest."""
@@ -78,6 +105,16 @@ class HermitianForm:
 
     def main_diagonal(self) -> RealArray:
         return np.asarray(self.values[self.analysis.diagonal].real + self.diagonal)
+
+    def squares(self) -> Squares:
+        """For a form that is K*K alone."""
+        rows, entries, gram = self.rows, np.abs(self.data) ** 2, self.to_sparse().tocoo()
+        return Squares.of(
+            np.bincount(rows.row, entries),
+            np.bincount(rows.row, entries > 0),
+            np.bincount(rows.column, entries),
+            np.bincount(gram.row, np.where(gram.row == gram.col, 0, np.abs(gram.data))),
+        )
 
     def products(self, x: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """Kx and Mx."""
@@ -115,9 +152,40 @@ class HermitianForm:
     def to_sparse(self) -> sp.csr_array:
         return sp.csr_array(self.analysis.to_sparse(self.values) + sp.diags_array(self.diagonal))
 
+    def turned(self, x: ComplexArray, diagonal: RealArray) -> RealArray:
+        """Re(Diag(x)* M Diag(x)), with this `diagonal` in place of the form's."""
+        analysis = self.analysis
+        values = np.empty(analysis.size)
+        _turn(analysis.start, analysis.row, self.values, x[analysis.order], values)
+        values[analysis.diagonal] += diagonal
+        return values
+
+    def jacobian_gram(self, x: ComplexArray, residual: Array | None) -> RealArray:
+        """Re(J* Diag(weights) J), for the derivative J of Kx in the angles of x.
+
+        Given the `residual` Kx, each one is first turned back by the phase of its own entry.
+        """
+        jacobian = self.data * x.take(self.rows.column)
+        if residual is not None:
+            jacobian[self.rows.own_entry] -= residual
+        return self.rows.gram(jacobian, self.weights).real
+
+    def factor_real(self, values: RealArray, shift: RealArray) -> Factor | None:
+        """Factor a sum of what `turned` and `jacobian_gram` give. The values may be spent."""
+        return cholesky(self.analysis, values, shift)
+
     @property
     def _coupling(self) -> Array:
         return self.data[:0] if self.coupling is None else self.coupling
+
+
+@kernel
+def _turn(
+    start: IntArray, row: IntArray, values: ComplexArray, x: ComplexArray, out: RealArray
+) -> None:
+    for j in range(len(x)):
+        for p in range(start[j], start[j + 1]):
+            out[p] = (x[row[p]].conjugate() * values[p] * x[j]).real
 
 
 @kernel

@@ -10,9 +10,9 @@ from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, Slack, gap_is_zero, judge, lowest_mode
 from certsync.errors import InputError
 from certsync.linalg.ball import UNIT, Ball, above, below, enclose, group_sum, squared_modulus
-from certsync.linalg.form import HermitianForm
+from certsync.linalg.dense import Form
 from certsync.linalg.rounding import EnclosedForm
-from certsync.sync.problem import PhaseProblem, checked_point, gram_form
+from certsync.sync.problem import PhaseProblem, checked_point, gram_form, row_form
 from certsync.sync.tolerance import exact_fit, objective_error, tolerance_at
 
 
@@ -32,9 +32,10 @@ def certify(
     """
     x = checked_point(problem, x)
     y = problem.multipliers(x) if multipliers is None else _checked(problem, multipliers)
-    form, ones = slack_form(problem, y), np.ones(problem.n)
-    rounding = objective_error(problem, x)
+    ones, rounding = np.ones(problem.n), objective_error(problem, x)
+    slack: Slack
     if prove:
+        form = row_form(problem).with_diagonal(-y)
         slack = Slack(form, float(below(enclose(y).sum())), ones, ones, EnclosedForm(form))
         rows, on_torus = form.rows, Ball(x, 8 * UNIT * ones)
         residual = group_sum(on_torus[rows.column] * form.data, rows.row, rows.count)
@@ -42,20 +43,21 @@ def certify(
         total = math.fsum(above(squared_modulus(residual)).tolist())
         objective = math.nextafter(total, math.inf) if total else 0.0
     else:
-        slack, objective = Slack(form, float(y.sum()), ones, ones), problem.objective(x)
+        slack = Slack(slack_form(problem, y), float(y.sum()), ones, ones)
+        objective = problem.objective(x)
     tolerance = tolerance_at(problem, objective, rounding, tolerance)
     verdict = judge(slack, x, objective, tolerance, objective_error=0.0 if prove else rounding)
     coarsest = tolerance_at(problem, objective, rounding)
     return replace(
         verdict,
-        unique=verdict.unique and form.analysis.n_components <= problem.free_phases,
+        unique=verdict.unique and slack.form.analysis.n_components <= problem.free_phases,
         zero_gap=gap_is_zero(
             objective, verdict.gap, verdict.rounding, exact_fit(problem), coarsest
         ),
     )
 
 
-def slack_form(problem: PhaseProblem, multipliers: RealArray) -> HermitianForm:
+def slack_form(problem: PhaseProblem, multipliers: RealArray) -> Form:
     """C*C - Diag(multipliers)."""
     return gram_form(problem).with_diagonal(-multipliers)
 

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync._arrays import ComplexArray, RealArray
 from certsync._caching import cached_property
-from certsync.linalg._jit import kernel
-from certsync.linalg.cholesky import Factor, cholesky
-from certsync.linalg.form import EPS, HermitianForm
+from certsync.linalg.dense import AnyFactor, Form
+from certsync.linalg.form import EPS
 from certsync.sync.descent import Point, Refinement, Solver, Stop
 from certsync.sync.problem import project
 
@@ -26,7 +25,7 @@ class AngleModel:
     Without `at_hubs`, that matrix linearises the residuals Cx themselves.
     """
 
-    form: HermitianForm
+    form: Form
     regularize: bool = True
     at_hubs: bool = True
 
@@ -37,7 +36,7 @@ class AngleModel:
     @cached_property
     def pins(self) -> RealArray:
         pins = np.zeros(self.form.analysis.n)
-        pins[self.form.analysis.largest_per_component(self.form.rounding)] = np.inf
+        pins[self.form.analysis.largest_per_component(self.form.row_sums[1])] = np.inf
         return pins
 
     def at(self, x: ComplexArray) -> Point:
@@ -52,33 +51,26 @@ class AngleModel:
     def hessian(self, point: Point) -> RealArray:
         """Half the Hessian, Re(Diag(x)* S(x) Diag(x))."""
         assert isinstance(point, _AnglePoint)
-        analysis = self.form.analysis
-        values = np.empty(analysis.size)
-        _rotate(analysis.start, analysis.row, self.form.values, point.x[analysis.order], values)
-        values[analysis.diagonal] -= point.multipliers
-        return values
+        return self.form.turned(point.x, -point.multipliers)
 
     def gauss_newton(self, point: Point) -> RealArray:
         """Re(J*J) for the residuals conj(x_hub) (Cx), which the global phase leaves unchanged.
 
         In a grid these are the power mismatches, so this is the classical gain matrix.
         """
-        rows = self.form.rows
-        jacobian = self.form.data * point.x.take(rows.column)
-        if self.at_hubs:
-            jacobian[rows.own_entry] -= point.residual
-        return rows.gram(jacobian, self.form.weights).real
+        return self.form.jacobian_gram(point.x, point.residual if self.at_hubs else None)
 
-    def cholesky(self, point: Point, curvature: float) -> Factor | None:
+    def cholesky(self, point: Point, curvature: float) -> AnyFactor | None:
         """Factor the Gauss-Newton matrix plus this share of the rest of the Hessian."""
+        form = self.form
         values = self.hessian(point) if curvature == 1 else self.gauss_newton(point)
         if 0 < curvature < 1:
             values = values + curvature * (self.hessian(point) - values)
-        factor = cholesky(self.form.analysis, values, self.pins)
+        factor = form.factor_real(values, self.pins)
         if factor is not None and factor.sound:
             return factor
         if self.regularize and not curvature:
-            return cholesky(self.form.analysis, values, self.pins + 16 * self.form.rounding)
+            return form.factor_real(self.gauss_newton(point), self.pins + 16 * form.rounding)
         return None
 
     def factor(self, point: Point, curvature: float) -> Solver | None:
@@ -99,12 +91,3 @@ def undamped_gauss_newton(model: AngleModel, x: ComplexArray, steps: int) -> Ref
         point = model.at(model.move(point.x, step))
         history.append(point.objective)
     return Refinement(point.x, tuple(history), stop)
-
-
-@kernel
-def _rotate(
-    start: IntArray, row: IntArray, values: ComplexArray, x: ComplexArray, out: RealArray
-) -> None:
-    for j in range(len(x)):
-        for p in range(start[j], start[j + 1]):
-            out[p] = (x[row[p]].conjugate() * values[p] * x[j]).real

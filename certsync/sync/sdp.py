@@ -10,7 +10,7 @@ from certsync.errors import InputError, SolverError
 from certsync.sync.chordal import Clique, block_program, clique_tree
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.duality import certify, slack_form
-from certsync.sync.problem import PhaseProblem, gram_form
+from certsync.sync.problem import PhaseProblem, row_form
 from certsync.sync.relaxation import (
     RANK_THRESHOLD,
     Relaxation,
@@ -152,7 +152,7 @@ def _plan(
 ) -> tuple[str, list[Clique]]:
     solver = choose_solver(solver, quickest="SCS" if scaled else "MOSEK")
     whole = [Clique(np.arange(problem.n), problem.n, -1)]
-    cliques = clique_tree(gram_form(problem).analysis) if scaled else whole
+    cliques = clique_tree(row_form(problem).analysis) if scaled else whole
     _check_size(problem, cliques, solver, scaled)
     if scaled:
         check_posing(cliques, solver, time_limit)
@@ -193,7 +193,7 @@ def _solve_in_rounds(
     upper, lower, iterations, setbacks = np.inf, -np.inf, 0, 0
     for _ in range(_MAX_ROUNDS):
         began, gap, done = time.monotonic(), upper - lower, False
-        program = block_program(slack_form(problem, multipliers - margin), cliques)
+        program = block_program(row_form(problem).with_diagonal(margin - multipliers), cliques)
         try:
             iterate = solve_blocks(program, solver, deadline, _FIRST_BUDGET * 2**setbacks)
         except SolverError as error:

@@ -6,8 +6,8 @@ import numpy as np
 
 from certsync._arrays import ComplexArray
 from certsync.errors import CertsyncWarning, InputError
+from certsync.linalg.dense import Form
 from certsync.linalg.eigen import lowest_modes, lowest_vectors
-from certsync.linalg.form import HermitianForm
 from certsync.sync.problem import PhaseProblem, gram_form, project
 
 METHODS = ("spectral", "leading", "normalized")
@@ -45,7 +45,7 @@ def lowest_phases(problem: PhaseProblem) -> ComplexArray:
     return project(lowest_vectors(gram_form(problem), _ACCURACY))
 
 
-def _form(problem: PhaseProblem, method: str) -> HermitianForm:
+def _form(problem: PhaseProblem, method: str) -> Form:
     """A semidefinite matrix whose lowest eigenvector has the phases of this start."""
     if method not in METHODS:
         raise InputError(f"unknown start {method!r}; choose from {', '.join(METHODS)}")

@@ -61,22 +61,19 @@ def objective_error(problem: PhaseProblem, x: ComplexArray) -> float:
 
 @once_per_record
 def _sizes(problem: PhaseProblem) -> _Sizes:
-    form = gram_form(problem)
-    rows, squares = form.rows, np.abs(form.data) ** 2
-    if not squares.any():
+    squares = gram_form(problem).squares()
+    of_columns, ties = squares.of_columns, squares.ties
+    if not of_columns.any():
         return _Sizes(0.0, 0.0, 0.0, 0.0)
-    of_rows, of_columns = np.bincount(rows.row, squares), np.bincount(rows.column, squares)
     weakest_column = of_columns[of_columns > 0].min()
-    weakest = min(of_rows[of_rows > 0].min(), weakest_column)
+    weakest = min(squares.weakest_row, weakest_column)
     # A negligible row may take the first term below rounding. No row can lower the second.
-    fit = max(1e-16 * rows.count * weakest, 1e-28 * problem.n * weakest_column)
+    fit = max(1e-16 * squares.row_count * weakest, 1e-28 * problem.n * weakest_column)
 
     # A row with one entry is a constant. So is what the diagonal of C*C has over all the rest of
     # it, as when two rows measure one difference of phases and disagree.
-    total, lone = squares.sum(), of_rows[np.bincount(rows.row, squares > 0) == 1].sum()
-    gram = form.to_sparse().tocoo()
-    ties = np.bincount(gram.row, np.abs(gram.data) * (gram.row != gram.col))
+    total = of_columns.sum()
     spare = total - ties.sum() - 64 * EPS * total
     # Rows and columns grow with such a constant, as in a factor of cI - H, but the ties do not.
     weakest = ties[ties > 0].min(initial=weakest)
-    return _Sizes(float(total), float(max(lone, spare)), float(weakest), float(fit))
+    return _Sizes(float(total), float(max(squares.lone, spare)), float(weakest), float(fit))
