@@ -12,6 +12,7 @@ from .estimation.diagnostics.residuals import standard_errors as standard_errors
 from .estimation.estimate import estimate as estimate
 from .estimation.estimator import Estimator as Estimator
 from .estimation.observability.report import observability as observability
+from .estimation.observability.subsets import observable_subset as observable_subset
 from .estimation.problem.angles import angle_problem as angle_problem
 from .estimation.results import Estimate as Estimate
 from .estimation.results import meter_estimates as meter_estimates
