@@ -1,7 +1,13 @@
 from .fits import fit_error_model as fit_error_model
+from .latex import latex_table as latex_table
 from .plots.comparison import plot_comparison as plot_comparison
 from .plots.estimate import plot_estimate as plot_estimate
+from .plots.heatmap import plot_heatmap as plot_heatmap
+from .plots.profile import plot_profile as plot_profile
 from .plots.style import figure as figure
+from .summaries import medians as medians
+from .summaries import paired_differences as paired_differences
+from .summaries import shares as shares
 from .sweeps.cases import solved_case as solved_case
 from .sweeps.run import sweep as sweep
 from .sweeps.storage import load_sweep as load_sweep

@@ -1,17 +1,26 @@
 """A comparison as a figure."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from certsync.report import verdict
 from certsync.report.comparisons import bounds_differ
 from certsync.study.compare.run import Record
-from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
+from certsync.study.plots.style import (
+    COLORS,
+    MARKERS,
+    PAGE_WIDTH,
+    FigurePath,
+    drawing,
+    literal,
+    panels_in,
+)
 
 # A method keeps its colour in every panel, so the verdict is told by the marker.
 _VERDICTS: dict[str, dict[str, Any]] = {
@@ -26,11 +35,16 @@ _CURVES_HEIGHT = 2.2
 
 
 def plot_comparison(
-    records: Sequence[Record], path: str | os.PathLike[str], title: str = ""
-) -> None:
+    records: Sequence[Record],
+    path: FigurePath | None = None,
+    title: str = "",
+    *,
+    ax: Axes | None = None,
+) -> Figure:
     """Draw a row for each method: its time, its gap and, if the truth is known, its error.
 
-    Below them are the convergence curves of the methods that have a history.
+    Below them are the convergence curves of the methods that have a history. The panels take the
+    place of `ax`, if given. Returns the figure, which is also saved to `path`.
     """
     panels: dict[str, list[float | None]] = {
         "time to solve (s): median and range": [record.seconds for record in records],
@@ -42,14 +56,14 @@ def plot_comparison(
     heights = [0.3 + 0.22 * len(records)]
     if curved:
         heights.append(max(_CURVES_HEIGHT, 0.17 * curved))
-    with figure(path, width=PAGE_WIDTH, height=sum(heights) + 1.0) as unused:
-        canvas = unused.figure
-        unused.remove()
-        parts = canvas.subfigures(len(heights), height_ratios=np.add(heights, 0.5), squeeze=False)
+    with drawing(path, ax, width=PAGE_WIDTH, height=sum(heights) + 1.0) as (canvas, ax):
+        whole = panels_in(ax)
+        parts = whole.subfigures(len(heights), height_ratios=np.add(heights, 0.5), squeeze=False)
         _draw_rows(parts[0, 0], records, panels)
         if curved:
             _draw_curves(parts[1, 0], records)
-        canvas.suptitle(literal(title))
+        whole.suptitle(literal(title))
+    return canvas
 
 
 def _draw_rows(part: Any, records: Sequence[Record], panels: dict[str, list[float | None]]) -> None:

@@ -1,10 +1,10 @@
 """One figure for one estimate: the voltage profile, the residuals and the convergence."""
 
-import os
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from certsync.errors import SolverError
@@ -15,7 +15,15 @@ from certsync.grid.kinds import KINDS, Quantity
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.report.estimates import estimate_title
-from certsync.study.plots.style import COLORS, MARKERS, PAGE_WIDTH, figure, literal
+from certsync.study.plots.style import (
+    COLORS,
+    MARKERS,
+    PAGE_WIDTH,
+    FigurePath,
+    drawing,
+    literal,
+    panels_in,
+)
 
 _MOST_LABELS = 14
 _MOST_VECTOR_POINTS = 2000
@@ -24,15 +32,25 @@ _LEGEND |= {"handletextpad": 0.3, "handlelength": 1.2, "columnspacing": 0.9}
 
 
 def plot_estimate(
-    network: Network, measurements: Measurements, result: Estimate, path: str | os.PathLike[str]
-) -> None:
-    """Write a .pdf, .png or .svg file. `measurements` are those given to `estimate`."""
-    with figure(path, rows=2, columns=2, width=PAGE_WIDTH, height=5) as axes:
+    network: Network,
+    measurements: Measurements,
+    result: Estimate,
+    path: FigurePath | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
+    """The figure, also saved to a .pdf, .png or .svg `path`. Its panels take the place of `ax`.
+
+    `measurements` are those given to `estimate`.
+    """
+    with drawing(path, ax, width=PAGE_WIDTH, height=5) as (canvas, ax):
+        panels = panels_in(ax)
+        axes = panels.subplots(2, 2)
         _profile(axes[0, 0], axes[0, 1], network, measurements, result)
         _residuals(axes[1, 0], network, measurements, result)
         _convergence(axes[1, 1], result)
-        title = f"{literal(network.name[:40])}: {estimate_title(result)}"
-        axes[0, 0].figure.suptitle(title, wrap=True)
+        panels.suptitle(f"{literal(network.name[:40])}: {estimate_title(result)}", wrap=True)
+    return canvas
 
 
 def _profile(

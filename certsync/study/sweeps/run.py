@@ -27,6 +27,7 @@ def sweep(
     *,
     repeats: int = 1,
     seed: int = 0,
+    paired: str | Iterable[str] = (),
     path: str | os.PathLike[str] | None = None,
     workers: int = -1,
     scheduler: str | None = None,
@@ -36,7 +37,8 @@ def sweep(
 
     A trial returns a dict of scalars, or gives several for several rows. The table has a column
     for each setting, `repeat`, the results, and `failure`: the error of a trial that raised one.
-    A trial's `rng` depends only on `seed`, its settings and its repeat.
+    A trial's `rng` depends only on `seed`, its settings and its repeat. It does not depend on the
+    settings named in `paired`, so trials that differ only in those draw the same numbers.
 
     With a `path`, each trial is saved as it ends, and a second call runs only those that are
     missing or failed, also if it asks for more repeats or other values of the settings. `workers`
@@ -51,13 +53,14 @@ def sweep(
             raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}")
     workers = count_workers(workers)
     axes = _axes(grid)
+    paired = _paired(paired, axes)
     try:
         signature(trial).bind(None, **axes)
     except TypeError as error:
         call = ", ".join(["rng", *axes])
         raise InputError(f"the trial cannot be called as trial({call}): {error}") from None
-    header = new_header(describe(trial), axes, int(repeats), int(seed))
-    everything, runner = list(tasks(axes, repeats)), partial(run, trial, int(seed))
+    header = new_header(describe(trial), axes, int(repeats), int(seed), paired)
+    everything, runner = list(tasks(axes, repeats)), partial(run, trial, int(seed), paired)
 
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
@@ -80,6 +83,14 @@ def sweep(
         message = f"{len(failures)} of {total} trials failed, the first with {failures.iloc[0]}"
         warnings.warn(message, CertsyncWarning, stacklevel=2)
     return table
+
+
+def _paired(given: str | Iterable[str], axes: Mapping[str, Any]) -> list[str]:
+    names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    for name in names:
+        if not isinstance(name, str) or name not in axes:
+            raise InputError(f"paired must name settings ({', '.join(axes)}), not {name!r}")
+    return sorted(name for name in axes if name in names)
 
 
 def _axes(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cache, partial
 from itertools import product
 from types import CodeType
@@ -25,8 +25,10 @@ class Task(NamedTuple):
     def key(self) -> str:
         return json.dumps([self.settings, self.repeat], sort_keys=True)
 
-    def generator(self, seed: int = 0) -> np.random.Generator:
-        return np.random.default_rng([seed, int(_digest(self.key), 16)])
+    def generator(self, seed: int = 0, paired: Collection[str] = ()) -> np.random.Generator:
+        """Tasks that differ only in the `paired` settings get the same numbers."""
+        others = {name: value for name, value in self.settings.items() if name not in paired}
+        return np.random.default_rng([seed, int(_digest(Task(others, self.repeat).key), 16)])
 
 
 def tasks(grid: Mapping[str, list[Any]], repeats: int) -> Iterator[Task]:
@@ -49,11 +51,11 @@ def decode(row: Mapping[str, Any]) -> dict[str, Any]:
     return {name: float(v["float"]) if isinstance(v, dict) else v for name, v in row.items()}
 
 
-def run(trial: Trial, seed: int, task: Task) -> Record:
-    """Run on one BLAS thread, with a generator that depends on `seed` and `task` alone."""
+def run(trial: Trial, seed: int, paired: Collection[str], task: Task) -> Record:
+    """Run on one BLAS thread, with a generator that depends on these arguments alone."""
     try:
         with _thread_pools().limit(limits=1):
-            result = trial(task.generator(seed), **decode(task.settings))
+            result = trial(task.generator(seed, paired), **decode(task.settings))
             rows = [result] if isinstance(result, Mapping) or not np.iterable(result) else result
             return {**task._asdict(), "rows": [_row(row, task) for row in rows]}
     except (Exception, SystemExit) as error:

@@ -27,6 +27,37 @@ def test_a_seed_belongs_to_its_settings_and_not_to_its_place():
     assert sweep(draw, {"size": [2], "shift": [0]}, seed=1).value[0] != small.value[0]
 
 
+def test_paired_trials_draw_the_numbers_of_a_sweep_without_those_settings():
+    table = sweep(draw, {"shift": [0, 10], "size": [1, 2]}, repeats=2, paired="shift")
+    alone = sweep(draw, GRID, repeats=2).value
+    assert table.value.tolist() == [*alone, *alone + 10] and alone.nunique() == 4
+
+
+def test_a_paired_file_grows_in_pairs_and_keeps_earlier_releases_out(tmp_path):
+    path, options = tmp_path / "a", {"repeats": 2, "paired": ["size"]}
+    sweep(draw, GRID, path=path, **options)
+    table = sweep(draw, {"size": [1, 2, 3]}, path=path, **options)
+    assert table.value.tolist() == table.value[:2].tolist() * 3
+    assert_frame_equal(saved := load_sweep(path), table)
+    assert (saved.attrs["version"], saved.attrs["paired"]) == (3, ["size"])
+    assert sweep(draw, GRID).attrs["version"] == 2
+    with pytest.raises(cs.InputError, match="differs in its paired settings"):
+        sweep(draw, GRID, path=path)
+
+
+def test_a_failed_trial_leaves_the_other_rows_their_meaning(tmp_path):
+    def trial(rng, size):
+        return {"certified": size > 1, "steps": 6 // size, "key": 2**60 + size, "name": "a"}
+
+    with pytest.warns(cs.CertsyncWarning, match="1 of 4 trials failed"):
+        table = sweep(trial, {"size": [0, 1, 2, 3]}, path=tmp_path / "a")
+    ok = table[table.failure.isna()]
+    assert (~ok.certified).mean() == (~table.certified).mean() == pytest.approx(1 / 3)
+    assert table[table.certified].steps.tolist() == [3, 2]
+    assert ok.key.tolist() == [2**60 + 1, 2**60 + 2, 2**60 + 3]
+    assert_frame_equal(load_sweep(tmp_path / "a"), table)
+
+
 def test_values_survive_the_file_as_strict_json(tmp_path):
     def odd(rng, limit):
         yield {"number": np.nan, "text": "a\n\u2028é", "flag": np.True_}
@@ -137,6 +168,7 @@ def typed(body):
     [
         (draw, {"grid": GRID | {"shift": [0]}}, "grid"),
         (draw, {"seed": 1}, "seed"),
+        (draw, {"paired": "size"}, "paired settings"),
         (draw, {"trial": shifted(0)}, "trial"),
         (shifted(0), {"trial": shifted(1)}, "trial"),
         (partial(draw, shift=1), {"trial": partial(draw, shift=2)}, "trial"),
@@ -164,7 +196,7 @@ def test_other_package_versions_are_noted(tmp_path):
     ("old", "new", "message"),
     [
         ("certsync-sweep", "notes", "not the file of a sweep"),
-        ('"version": 2', '"version": 3', "format 3 needs a later certsync"),
+        ('"version": 2', '"version": 4', "format 4 needs a later certsync"),
         ('"rows"', '"ro', "line 2: this line is damaged"),
         ('{"size": 2}', '{"size": 7}', "line 3: .* another sweep"),
         ('{"settings": {"size": 2}', '{"grid": {"size": [2]}, "repeats": 1', "line 3: .* damaged"),
@@ -208,6 +240,7 @@ def test_seeds_of_format_1_never_change():
         *({"grid": {"size": bad}} for bad in ("ab", 3, [], [1, 1], [[1]], {1, 2})),
         *({"grid": bad} for bad in ([1], {"other": [1]}, {"repeat": [1]})),
         *({"repeats": bad} for bad in (0, 1.5)),
+        *({"paired": bad} for bad in ("other", ["size", "repeat"], True, [["size"]])),
         {"seed": -1},
         {"workers": 0},
         {"trial": 3},

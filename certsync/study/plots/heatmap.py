@@ -1,0 +1,95 @@
+"""A result over two settings, as coloured cells."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from certsync.errors import InputError
+from certsync.study.columns import column_names, groups, is_boolean, numbers
+from certsync.study.plots.style import FigurePath, drawing, literal
+
+_MOST_LABELS = 12  # along an axis; with more cells than this, they show no numbers either
+
+
+def plot_heatmap(
+    table: pd.DataFrame,
+    value: str,
+    x: str,
+    y: str,
+    path: FigurePath | None = None,
+    *,
+    ax: Axes | None = None,
+    cell_format: str | None = None,
+    colorbar: bool = True,
+    **colors: Any,
+) -> Figure:
+    """The mean of the column `value` over the rows of each `x` and `y`; for booleans, the share.
+
+    Cells are of one size, with numbers in rising order and text as it first appears. One without
+    a value stays blank. Up to 12 by 12 cells show their values, in the `cell_format`; "" shows
+    none. `colors`, such as `cmap`, `norm` or `vmax`, go to `pcolormesh`. Returns the figure, which
+    is also saved to `path`.
+    """
+    column_names(table, [value, x, y])
+    if table.empty:
+        raise InputError("the table has no rows to draw")
+    (x_labels, column), (y_labels, row) = _cells_along(table, x), _cells_along(table, y)
+    means = numbers(table[value]).groupby([row, column]).mean().unstack().to_numpy()
+    is_share = is_boolean(table[value])
+    if is_share and "norm" not in colors:
+        colors = {"vmin": 0, "vmax": 1} | colors
+    if cell_format is None:
+        cell_format = ".0%" if is_share else ".3g"
+
+    with drawing(path, ax) as (canvas, ax):
+        edges = (np.arange(len(labels) + 1) - 0.5 for labels in (x_labels, y_labels))
+        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(means), **colors)
+        for axis, name, labels in (ax.xaxis, x, x_labels), (ax.yaxis, y, y_labels):
+            step = -(-len(labels) // _MOST_LABELS)
+            axis.set_ticks(range(0, len(labels), step), labels[::step])
+            axis.set_label_text(literal(name))
+        ax.grid(False)
+        if colorbar:
+            ticks = PercentFormatter(1) if is_share else None
+            ax.figure.colorbar(mesh, ax=ax, label=literal(value), format=ticks)
+        if cell_format and max(means.shape) <= _MOST_LABELS:
+            _write_values(ax, mesh, means, cell_format)
+    return canvas
+
+
+def _cells_along(table: pd.DataFrame, name: str) -> tuple[list[str], np.ndarray]:
+    """The labels of an axis, and the place on it of each row."""
+    keys, group = groups(table, [name])
+    values = keys[name]
+    if values.dtype.kind in "iuf":
+        values = values.sort_values()
+    place = np.argsort(values.index)
+    return _labels(values.tolist()), place[group.to_numpy()]
+
+
+def _labels(values: list[Any]) -> list[str]:
+    """Floats get three digits, or as many as tell them apart."""
+    for digits in range(3, 18):
+        labels = [f"{float(f'{v:.{digits}g}'):.15g}" if _is_float(v) else str(v) for v in values]
+        if len(set(labels)) == len(labels):
+            break
+    return [literal(label) for label in labels]
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, int)
+
+
+def _write_values(ax: Axes, mesh: QuadMesh, means: np.ndarray, cell_format: str) -> None:
+    red, green, blue, opacity = np.moveaxis(mesh.to_rgba(np.ma.masked_invalid(means)), -1, 0)
+    is_dark = (0.299 * red + 0.587 * green + 0.114 * blue < 0.5) & (opacity > 0)
+    for row, column in np.argwhere(~np.isnan(means)):
+        text = format(means[row, column], cell_format).removesuffix("%")
+        color = "white" if is_dark[row, column] else "black"
+        ax.text(column, row, text, color=color, ha="center", va="center", size="x-small")
