@@ -7,6 +7,7 @@ from certsync._arrays import ComplexArray
 from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.fitting import Fitter
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.solution import node_state
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.removal import estimate_without_bad_data
@@ -78,12 +79,12 @@ def estimate_with(
     settings: Settings,
     start: ComplexArray | None,
     last: ComplexArray | None = None,
+    layout: Layout | None = None,
 ) -> Estimate:
     """`last`, the previous snapshot's state, replaces the search if it leads to a sure result."""
     measurements = meters_on(network, measurements)
-    fitter = Fitter(
-        network, measurements, settings.request, settings.magnitudes, settings.zero_injections
-    )
+    options = settings.request, settings.magnitudes, settings.zero_injections
+    fitter = Fitter(network, measurements, *options, layout=layout)
     given = None if start is None else node_state(network, start)
     last = None if last is None else node_state(network, last)
     fit = fitter.fit(start=given, last=last)

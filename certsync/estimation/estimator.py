@@ -10,6 +10,7 @@ from certsync.errors import InputError
 from certsync.estimation.bounds.region import USUAL, within
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.estimate import Settings, estimate_with
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.solution import node_state
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.results import Estimate
@@ -53,6 +54,7 @@ class Estimator:
         # An unusual start may lead to a better state than any that the shortcut rules out.
         self._may_follow = given is None or within(USUAL, given)
         self._last: ComplexArray | None = None
+        self._layout = Layout(network)
         request = Request(
             prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
         )
@@ -65,7 +67,9 @@ class Estimator:
 
         It raises what `estimate` would raise, and can go on with the next snapshot after that.
         """
-        result = estimate_with(self.network, measurements, self._settings, self._start, self._last)
+        result = estimate_with(
+            self.network, measurements, self._settings, self._start, self._last, self._layout
+        )
         request = replace(self._settings.request, previous=result.evidence)
         self._settings = replace(self._settings, request=request)
         # Trouble tends to last, and a shortcut that fails is wasted.

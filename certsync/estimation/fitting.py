@@ -13,6 +13,7 @@ from certsync.estimation.diagnostics.fit import ChiSquare, chi_square, explain_f
 from certsync.estimation.diagnostics.trials import Cause
 from certsync.estimation.observability.determined import require_observable
 from certsync.estimation.problem.islands import Island, split
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import bus_state
 from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
@@ -49,8 +50,9 @@ class Fitter:
         request: Request,
         magnitudes: Magnitudes,
         zero_injections: bool,
+        layout: Layout | None = None,
     ) -> None:
-        self.network, self.given = network, given
+        self.network, self.given, self.layout = network, given, layout
         self.request, self.magnitudes = request, magnitudes
         self.zero_injections = zero_injections and bool(network.zero_injection.any())
         if zero_injections and not self.zero_injections:
@@ -74,8 +76,9 @@ class Fitter:
         seconds, request = self.seconds, request or self.request
         reduction = reduction or Reduction(self.network, self.given, (), self.zero_injections)
         with timed(seconds, "setup"):
-            problem = reduction.pose(self.magnitudes)
-            islands = _observable_islands(problem)
+            layout = self.layout if reduction.nodes is None else None
+            problem = reduction.pose(self.magnitudes, layout)
+            islands = _observable_islands(problem, layout)
         parts = None if last is None else follow_islands(islands, request, seconds, last)
         parts = parts or search_islands(islands, request, seconds, start)
         found = gather(problem, islands, parts, request)
@@ -139,6 +142,6 @@ def pose_islands(
     return problem, _observable_islands(problem)
 
 
-def _observable_islands(problem: WlsProblem) -> list[Island]:
+def _observable_islands(problem: WlsProblem, layout: Layout | None = None) -> list[Island]:
     require_observable(problem)
-    return split(problem)
+    return split(problem, layout)

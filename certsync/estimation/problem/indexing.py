@@ -1,7 +1,7 @@
 """What depends only on the network and on where its meters are. Kept between snapshots."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from certsync.estimation.meters.phasors import Phasors
 from certsync.estimation.meters.power import Powers
 from certsync.grid import kinds
 from certsync.grid.kinds import Family, Quantity
+from certsync.grid.measurements import VM, P, Q
 from certsync.grid.network import Network
 from certsync.grid.places import name_buses
 from certsync.linalg.analysis import Analysis, analyse
@@ -166,6 +167,15 @@ class Indexing:
     def shares_pattern(self, other: "Indexing") -> bool:
         return self.remember_for_pattern is other.remember_for_pattern
 
+    def is_of(self, kind: IntArray, site: IntArray, noisy: BoolArray) -> bool:
+        return self._key == (kind.tobytes(), site.tobytes(), noisy.tobytes())
+
+    def allows(self, held: BoolArray) -> bool:
+        """Whether the analysis serves if just these magnitudes are held."""
+        if not np.count_nonzero(self.held & ~held):
+            return True
+        return not (multi_site_nodes(self.powers.rows.own_column, held) & self.held).any()
+
     def select(self, network: Network, keep: BoolArray) -> "Indexing":
         """The indexing of some of these meters, with the same power sites and the same analysis.
 
@@ -178,16 +188,60 @@ class Indexing:
 
     def _select(self, network: Network, keep: BoolArray) -> "Indexing":
         kind, site, noisy = self.kind[keep], self.site[keep], self.noisy[keep]
-        held, node = _held(network, kind, site, noisy, self.fixed), self.powers.rows.own_column
-        if np.array_equal(held, self.held):
-            if keep[self.quantity_index >= self.of_currents.start].all():
-                index = self.quantity_index[keep]
-                return replace(
-                    self, kind=kind, site=site, quantity_index=index, noisy=noisy, remember=Memo()
-                )
-        elif (multi_site_nodes(node, held) & self.held).any():
-            return _analyse(network, kind, site, noisy, self.fixed)
-        return _index(network, kind, site, noisy, self.fixed, held, self.power_sites, self.powers)
+        held = held_nodes(network, kind, site, noisy, self.fixed)
+        if self.allows(held):
+            return self.for_meters(network, kind, site, noisy, held)
+        return _analyse(network, kind, site, noisy, self.fixed)
+
+    def for_meters(
+        self, network: Network, kind: IntArray, site: IntArray, noisy: BoolArray, held: BoolArray
+    ) -> "Indexing":
+        """The indexing of other meters on this analysis, which must cover them and allow `held`.
+
+        It shares the pattern if it holds the same magnitudes, and has the same phasor meters.
+        """
+        table = self.remember_for_pattern("quantities", lambda: self._quantity_table(network))
+        index = table[kind, site].astype(np.intp)
+        theirs, ours = (index < 0).nonzero()[0], self._phasor_meters
+        alike = len(theirs) == len(ours) and not np.count_nonzero(held != self.held)
+        if alike and len(ours):
+            keys = kinds.key(kind[theirs], site[theirs])
+            alike = np.array_equal(keys, kinds.key(self.kind[ours], self.site[ours]))
+            index[theirs] = self.quantity_index[ours]
+        if not alike:
+            pattern = held, self.power_sites, self.powers
+            return _index(network, kind, site, noisy, self.fixed, *pattern)
+        shared = {name: getattr(self, name) for name in _PATTERN}
+        other = Indexing(kind, site, index, noisy, **shared)
+        vars(other).update({name: getattr(self, name) for name in _OF_PATTERN})
+        return other
+
+    @cached_property
+    def _key(self) -> tuple[bytes, bytes, bytes]:
+        return self.kind.tobytes(), self.site.tobytes(), self.noisy.tobytes()
+
+    @cached_property
+    def _phasor_meters(self) -> IntArray:
+        return (self.quantity_index >= self.of_currents.start).nonzero()[0]
+
+    def _quantity_table(self, network: Network) -> IntArray:
+        """By kind and site, the power or voltage magnitude that a meter would read; else -1."""
+        table = np.full((len(kinds.KINDS), network.n_sites), -1, dtype=np.int32)
+        table[P, self.power_sites] = 2 * np.arange(len(self.power_sites))
+        table[Q, self.power_sites] = table[P, self.power_sites] + 1
+        table[VM, : network.n_nodes] = self.of_magnitudes.start + np.arange(network.n_nodes)
+        return table
+
+
+# The fields that a selection shares, and the properties that it need not work out again
+_PATTERN = (
+    *("fixed", "held", "power_sites", "powers", "magnitudes", "current_sites", "currents"),
+    *("arguments", "remember_for_pattern"),
+)
+_OF_PATTERN = (
+    *("analysis", "_spans", "families", "of_powers", "of_magnitudes", "of_currents", "of_moduli"),
+    *("of_arguments", "all_held", "degree", "has_phasors", "phase_metered", "node"),
+)
 
 
 def find_indexing(
@@ -219,12 +273,11 @@ def hub_nodes(node: IntArray, held: BoolArray) -> BoolArray:
     return (np.bincount(node, minlength=len(held)) > _HUB_SITES) & ~held
 
 
-def _held(
+def held_nodes(
     network: Network, kind: IntArray, site: IntArray, noisy: BoolArray, fixed: bool
 ) -> BoolArray:
     held = np.zeros(network.n_nodes, dtype=bool)
-    reads = kinds.each(kind, lambda k: (k.quantity, k.family) == (Quantity.VOLTAGE, Family.MODULUS))
-    held[site[reads & (~noisy | fixed)]] = True
+    held[site[(kind == VM) & (~noisy | fixed)]] = True
     if fixed and (missing := network.buses_at(~held)):
         raise InputError(
             f"fixed magnitudes need a vm reading at every bus; {name_buses(missing)} "
@@ -237,7 +290,7 @@ def _analyse(
     network: Network, kind: IntArray, site: IntArray, noisy: BoolArray, fixed: bool
 ) -> Indexing:
     kinds.check_sites(network, kind, site)
-    held, n = _held(network, kind, site, noisy, fixed), network.n_nodes
+    held, n = held_nodes(network, kind, site, noisy, fixed), network.n_nodes
     quantity = kinds.each(kind, lambda k: k.quantity)
     power_sites = np.unique(site[quantity == Quantity.POWER])
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from certsync._arrays import Array, BoolArray, IntArray
 from certsync._frozen import once_per_record
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.wls import WlsProblem, pose_meters
 from certsync.grid.network import Network
 
@@ -22,7 +23,7 @@ class Island:
         return self.sites[: self.problem.network.n_nodes]
 
 
-def split(problem: WlsProblem) -> list[Island]:
+def split(problem: WlsProblem, layout: Layout | None = None) -> list[Island]:
     """A problem for each island, with the same meters switched off."""
     network = problem.network
     if len(network.reference_nodes) == 1:
@@ -33,7 +34,10 @@ def split(problem: WlsProblem) -> list[Island]:
     for number, (part, sites) in enumerate(_parts(network)):
         own = island_of == number
         meters = indexing.kind[own], np.searchsorted(sites, indexing.site[own]), value[own]
-        local = pose_meters(part, *meters, sigma[own], fixed=indexing.fixed, active=active[own])
+        of_part = layout and layout.of_island(number, part, sites)
+        local = pose_meters(
+            part, *meters, sigma[own], fixed=indexing.fixed, active=active[own], layout=of_part
+        )
         islands.append(Island(local, sites))
     return islands
 

@@ -7,6 +7,7 @@ import numpy as np
 from certsync._arrays import Array, BoolArray, IntArray
 from certsync._caching import cached_property
 from certsync.estimation.problem.islands import subnetwork
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid import kinds
 from certsync.grid.kinds import Quantity
@@ -48,8 +49,11 @@ class Reduction:
         left = self._not_removed
         return left if self.nodes is None else left[self._survives(self.given)[left]]
 
-    def pose(self, magnitudes: str = "auto") -> WlsProblem:
-        """The problem of `meters`. The removed ones are switched off, which keeps the analysis."""
+    def pose(self, magnitudes: str = "auto", layout: Layout | None = None) -> WlsProblem:
+        """The problem of `meters`. The removed ones are switched off, which keeps the analysis.
+
+        A series' `layout` of the whole network serves only if every node is kept.
+        """
         meters, active = self._completed, None
         if self.removed:
             zeros = meters.select(np.arange(len(self._not_removed), len(meters)))
@@ -57,7 +61,7 @@ class Reduction:
             active = np.ones(len(meters), dtype=bool)
             active[list(self.removed)] = False
         if self.nodes is None:
-            return pose(self.network, meters, magnitudes, active)
+            return pose(self.network, meters, magnitudes, active, layout)
         active = None if active is None else active[self._survives(meters)]
         meters = self._in_part(meters)
         problem = pose(self.fitted_network, meters, magnitudes, active)

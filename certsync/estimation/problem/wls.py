@@ -13,6 +13,7 @@ from certsync.certificate import RELATIVE_TOLERANCE, exact_fit_cost, statistical
 from certsync.errors import InputError
 from certsync.estimation.problem.constant import angle_disagreement
 from certsync.estimation.problem.indexing import Indexing, find_indexing
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.merging import merge, with_auxiliary_injections
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
@@ -293,7 +294,11 @@ class WlsProblem:
         total, slope = group_sum(weight, index, count), group_sum(slopes, index, count)
         if np.count_nonzero(self.exact):  # there the meters read a constant
             total, slope = total * ~self.exact, slope * ~self.exact
-        return total, slope, dot(slopes, residual)
+        return total, slope, self.dot(slopes, residual, index)
+
+    def dot(self, x: Numbers, y: Numbers, quantities: slice | IntArray) -> Numbers:
+        """The sum of products that belong to these quantities. A `Stack` sums by snapshot."""
+        return dot(x, y)
 
     def feasible(self, predicted: RealArray) -> bool:
         """Whether the residuals of the exact powers are small; see also `feasibility_cost`."""
@@ -319,15 +324,16 @@ def pose(
     measurements: Measurements,
     magnitudes: str = "auto",
     active: BoolArray | None = None,
+    layout: Layout | None = None,
 ) -> WlsProblem:
-    """The problem of the `active` meters, on the pattern of them all."""
+    """The problem of the `active` meters, on the pattern of them all or of a series' `layout`."""
     if magnitudes not in ("auto", "fixed", "free"):
         raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
     measurements = meters_on(network, measurements)
     columns = with_auxiliary_injections(network, measurements)
     if active is not None:
         active = np.append(active, np.ones(len(columns[0]) - len(measurements), dtype=bool))
-    return pose_meters(network, *columns, fixed=magnitudes == "fixed", active=active)
+    return pose_meters(network, *columns, fixed=magnitudes == "fixed", active=active, layout=layout)
 
 
 def pose_meters(
@@ -339,9 +345,11 @@ def pose_meters(
     *,
     fixed: bool,
     active: BoolArray | None = None,
+    layout: Layout | None = None,
 ) -> WlsProblem:
     """The problem of just these meters."""
-    indexing = find_indexing(network, kind, site, sigma > 0, fixed)
+    places = kind, site, sigma > 0, fixed
+    indexing = find_indexing(network, *places) if layout is None else layout.indexing(*places)
     active = np.ones(len(kind), dtype=bool) if active is None else active
     return _merged(network, PosedMeters(indexing, value, sigma, active))
 
