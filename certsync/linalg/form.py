@@ -81,9 +81,17 @@ class HermitianForm:
     def rounding(self) -> RealArray:
         """A diagonal that outweighs the rounding met in practice in assembling and factoring M.
 
-        It is an allowance, not a bound; `rounding.py` has the bounds.
+        It is an allowance, not a bound; `rounding.py` has the bounds. With a dense tail come long
+        sums on the diagonal: of k products in the assembly, which may all round one way, and of as
+        many as the factor has in that row, whose errors grow like the square root of their number.
         """
-        return allowance(self.row_sums[1] + self.row_sums[2] + np.abs(self.diagonal))
+        analysis, added = self.analysis, np.abs(self.diagonal)
+        usual = allowance(self.row_sums[1] + self.row_sums[2] + added)
+        if analysis.head == analysis.n:
+            return usual
+        errors = np.diff(self.rows.column_start) / 2 + np.sqrt(np.diff(analysis.left_start))
+        element = np.abs(self.values[analysis.diagonal]) + added
+        return usual + errors[analysis.rank] * EPS / 2 * element
 
     @property
     def products_per_factor(self) -> int:

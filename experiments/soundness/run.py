@@ -30,13 +30,13 @@ from experiments.soundness.matrices import draw_matrix, examine_matrix
 from experiments.soundness.verdicts import CERTIFIED, EVERYWHERE, FAULTS, FOUND, JUDGED, NOTES
 
 ROOT = Path(__file__).resolve().parents[2]
-MATRIX = "matrix"  # the mode that draws Hermitian matrices in place of grids
+MATRIX_MODES = ("matrix", "dense")  # these draw matrices in place of grids
 
 
 def _record(seed: int, mode: str, starts: int = STARTS, limit: float = 0) -> dict:
     began = process_time()
-    if mode == MATRIX:
-        h, traits = draw_matrix(seed)
+    if mode in MATRIX_MODES:
+        h, traits = draw_matrix(seed, dense=mode == "dense")
         count, evidence = examine_matrix(h, seed, starts)
     else:
         traits = (grid := draw(seed, mode)).traits
@@ -118,16 +118,16 @@ def explain(seed: int, mode: str, starts: int, folder: Path | None) -> bool:
     return bool(evidence)
 
 
-def explain_matrix(seed: int, starts: int, folder: Path | None) -> bool:
+def explain_matrix(seed: int, mode: str, starts: int, folder: Path | None) -> bool:
     """The same for a matrix."""
-    h, traits = draw_matrix(seed)
+    h, traits = draw_matrix(seed, dense=mode == "dense")
     print(h.shape, traits)
     evidence = examine_matrix(h, seed, starts, show=print)[1]
     for fault, text in evidence.items():
         print(f"FAULT {fault}. {text}")
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-        np.save(folder / "H.npy", h)
+        np.save(folder / ("C.npy" if "C" in traits else "H.npy"), h)
     return bool(evidence)
 
 
@@ -136,7 +136,7 @@ def main(arguments: list[str] | None = None) -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("seeds", type=int, nargs="*", default=[2000], help="[FIRST] END")
-    parser.add_argument("--mode", choices=(*MODES, MATRIX), default="hard")
+    parser.add_argument("--mode", choices=(*MODES, *MATRIX_MODES), default="hard")
     parser.add_argument("--starts", type=int, default=STARTS, help="random starts per island")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--limit", type=float, default=0, help="CPU seconds per call (Unix only)")
@@ -148,8 +148,8 @@ def main(arguments: list[str] | None = None) -> int:
     )
     args = parser.parse_args(arguments)
     if args.seed is not None:
-        if args.mode == MATRIX:
-            return int(explain_matrix(args.seed, args.starts, args.dump))
+        if args.mode in MATRIX_MODES:
+            return int(explain_matrix(args.seed, args.mode, args.starts, args.dump))
         return int(explain(args.seed, args.mode, args.starts, args.dump))
     if args.dump or len(args.seeds) > 2:
         parser.error("give at most two ends of a range of seeds, or --seed to go with --dump")
