@@ -18,51 +18,63 @@ _SHOWN = 5  # places in one warning
 
 
 @dataclass
+class _Note:
+    text: Callable[[int, list[Hashable]], str]  # from the two others
+    count: int = 0
+    first: list[Hashable] = field(default_factory=list)  # a few places
+
+
+@dataclass
 class Notes:
     """What was left out of a table or looks wrong. It becomes one warning per reason."""
 
     last_reason: str = ""  # for leaving rows out
-    _found: dict[str, tuple[Callable[[Array], str], list[Array]]] = field(default_factory=dict)
+    _found: dict[str, _Note] = field(default_factory=dict)
 
     def leave_out(self, table: Table, rows: Array, reason: str, topic: str = "") -> None:
         """`rows` is a mask or positions. One `topic` gets one warning, with the first reason."""
 
-        def text(places: Array) -> str:
-            count, first = len(places), ", ".join(map(str, places[:_SHOWN]))
+        def text(count: int, places: list[Hashable]) -> str:
+            first = ", ".join(map(str, places))
             meters = "1 meter" if count == 1 else f"{count} meters"
             more = ", ..." if count > _SHOWN else ""
             return f"{table.source}: left out {meters} ({table.word} {first}{more}): {reason}"
 
         if len(places := table.places[rows]):
             self.last_reason = reason
-            self._found.setdefault(topic or reason, (text, []))[1].append(places)
+            self._add(topic or reason, text, places)
 
     def doubt(self, table: Table, rows: IntArray, first: str, advice: str) -> None:
-        def text(places: Array) -> str:
+        def text(count: int, places: list[Hashable]) -> str:
             return (
                 f"{table.source}, {table.place(rows[0])}: {first} is implausible "
-                f"({len(places)} such in all); {advice}"
+                f"({count} such in all); {advice}"
             )
 
-        self._found.setdefault(advice, (text, []))[1].append(table.places[rows])
+        self._add(advice, text, table.places[rows])
 
     def repeated(self, table: Table, advice: str) -> None:
         """Note that nearly all the meters of a table, or of one of its snapshots, repeat."""
 
-        def text(places: Array) -> str:
+        def text(count: int, places: list[Hashable]) -> str:
             where = f"in the snapshot of {table.place(0)}, " if table.header.times else ""
-            count = f" ({len(places)} such snapshots)" if len(places) > 1 else ""
+            such = f" ({count} such snapshots)" if count > 1 else ""
             return (
                 f"{table.source}: {where}nearly every meter has several rows, which are averaged "
-                f"into one state{count}. {advice}"
+                f"into one state{such}. {advice}"
             )
 
-        self._found.setdefault(advice, (text, []))[1].append(table.places[:1])
+        self._add(advice, text, table.places[:1])
 
     def warn(self) -> None:
         """Warn on behalf of the caller's caller."""
-        for text, places in self._found.values():
-            warnings.warn(text(np.concatenate(places)), CertsyncWarning, stacklevel=3)
+        for note in self._found.values():
+            warnings.warn(note.text(note.count, note.first), CertsyncWarning, stacklevel=3)
+
+    def _add(self, topic: str, text: Callable[[int, list[Hashable]], str], places: Array) -> None:
+        note = self._found.setdefault(topic, _Note(text))
+        note.count += len(places)
+        note.first += places[: _SHOWN - len(note.first)].tolist()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,9 @@ from certsync.grid import kinds
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.grid.places import branch_cells, describe_site
-from certsync.io.meters.reader import MeterReader
+from certsync.io.meters.reader import MeterReader, meter_pieces
 from certsync.io.meters.sites import TOTAL, Sites
+from certsync.io.meters.switching import SwitchingReader
 from certsync.io.tables.time_columns import require_one_time
 from certsync.io.tables.writing import Columns, as_rows, shortened, write_table
 
@@ -33,16 +34,23 @@ def read_measurements(
     out of service) are refused, unless `skip_unusable` is set. `skip_unsupported` leaves out
     those, and all angle and current meters too. A `CertsyncWarning` names whatever is left out.
     `sheet` chooses among the sheets of a workbook. A table of several times is refused: it is for
-    `read_snapshots`.
+    `read_snapshots`. So is one whose `status` or `tap` rows change the network.
     """
-    reader = MeterReader(source, network, skip_unsupported, skip_unusable, sheet)
+    (table,) = meter_pieces(source, network, sheet, skip_unsupported, whole=True)
+    reader = MeterReader(table, network, skip_unsupported, skip_unusable)
     require_one_time(
-        reader.table,
+        table,
         reader.subject,
         "use read_snapshots for one estimate per time, or remove the column if the rows are "
         "meant as one snapshot",
     )
-    meters = reader.read(reader.table)
+    switched, meters = SwitchingReader(reader).read(table)
+    if switched is not network:
+        raise InputError(
+            "the table's statuses or taps differ from the network's, so its meters belong to "
+            "another: use read_snapshots, and the snapshot's .network with its .measurements",
+            table.source,
+        )
     reader.notes.warn()
     return meters
 

@@ -34,6 +34,8 @@ PANDAPOWER = Layout(
     _UNITS,
 )
 
+SWITCHING_KINDS = "status", "tap"  # rows that are no meters, and are read before them
+
 _PLACE = np.dtype(
     [
         ("kind", np.int64),
@@ -72,7 +74,7 @@ class Places:
         if self._own:
             self.columns += ("device",)
         self._nodes = sites.network.bus_node.tolist()
-        self._kind, self._factor = cache(self._kind_number), cache(_unit_factor)
+        self._kind, self._factor = cache(self._kind_number), cache(unit_factor)
         self._known: dict[Hashable, int] = {}
         self._places = np.zeros(64, dtype=_PLACE)
         self._count = 0  # of the places that are filled
@@ -139,7 +141,9 @@ class Places:
         column = self.columns[0]
         if (name := word(cell, column)) not in NUMBERS:
             given = f"{column} {shown(cell)} is unknown" if name else f"the row gives no {column}"
-            raise ValueError(f"{given}: use {', '.join(KIND_NAMES[:-1])} or {KIND_NAMES[-1]}")
+            raise ValueError(
+                f"{given}: use {', '.join(KIND_NAMES)}, {' or '.join(SWITCHING_KINDS)}"
+            )
         return NUMBERS[name]
 
     def _own_site(self, bus: Cell, branch: Cell, side: Cell, device: Cell = "") -> _Where:
@@ -184,7 +188,7 @@ class Places:
         return self._nodes[bus], bus, word(side, "side") == TOTAL, -1
 
 
-def _unit_factor(kind: int, unit: Cell) -> float:
+def unit_factor(kind: int, unit: Cell) -> float:
     record, text = KINDS[kind], word(unit, "unit")
     given = "".join(filter(str.isalnum, text)) or text
     for name, factor in record.units.items():

@@ -1,13 +1,15 @@
 """From a meter table to `Measurements`: which rows count, and their numbers in per unit."""
 
 import warnings
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from certsync._arrays import BoolArray, IntArray, RealArray
+from certsync._arrays import Array, BoolArray, IntArray, RealArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.grid import kinds
 from certsync.grid.kinds import INTERNAL, KINDS, NUMBERS
@@ -20,7 +22,8 @@ from certsync.io.meters.devices import note_unnamed_devices, sum_devices
 from certsync.io.meters.duplicates import Notes, Readings, to_meters
 from certsync.io.meters.places import OWN, PANDAPOWER, POWER_UNITS, Places
 from certsync.io.meters.sites import TOTAL, Sites, is_from_net
-from certsync.io.tables.reading import Table, frame_table, read_table
+from certsync.io.tables.header import Layout
+from certsync.io.tables.reading import Table, frame_table, read_pieces, read_table
 
 _SKIP = "skip_unusable=True (--skip-unusable) leaves such meters out"
 _OFF = "switched off (no value, or an infinite sigma)"
@@ -37,30 +40,40 @@ class MeterReader:
     """Turns a table, or parts of it, into meters. `notes` gathers what deserves a warning."""
 
     def __init__(
-        self,
-        source: Any,
-        network: Network,
-        skip_unsupported: bool,
-        skip_unusable: bool,
-        sheet: str | None,
+        self, table: Table, network: Network, skip_unsupported: bool, skip_unusable: bool
     ) -> None:
-        require_network(network)
-        table, holder = _table(source, sheet, skip_unsupported)
-        if holder is not None:
-            holder.require_network(network, table.source)
+        """`table` is the whole, or its first piece."""
         if table.layout == PANDAPOWER and not is_from_net(network):
             cause = "pandapower's measurement table needs a network loaded from a pandapower net"
             raise InputError(cause, table.source)
         if not len(table):
             raise InputError("the table has no meters", table.source)
         self.table, self.notes = table, Notes()
-        self._network, self._sites, self._kv = network, Sites(network), kinds.site_kv(network)
-        self._places = Places(self._sites, self.table.layout, skip_unsupported)
-        self._skip = skip_unsupported or skip_unusable
+        self._skip, self._powers_only = skip_unsupported or skip_unusable, skip_unsupported
+        self._look_at(network)
         if self._places.ignores_devices(table):
             note = "the column 'device' is not read, as it names no load or source of the case"
             warnings.warn(f"{table.source}: {note}", CertsyncWarning, stacklevel=3)
         self.subject = self._places.columns
+
+    def on(self, network: Network) -> "MeterReader":
+        """A reader of the same table, and with the same notes, for another topology."""
+        other = copy(self)
+        other._look_at(network)
+        other._places.columns = self.subject
+        return other
+
+    def _look_at(self, network: Network) -> None:
+        self.network, self._sites, self._kv = network, Sites(network), kinds.site_kv(network)
+        self._places = Places(self._sites, self.table.layout, self._powers_only)
+        self._xward_nodes = _xward_nodes(network)
+
+    def check(self, table: Table) -> None:
+        """Refuse a row whose kind, place, unit or sigma is wrong, whatever its value."""
+        places, (value, sigma, _) = self._places.of(table), _numbers(table)
+        readings = Readings(table, **_fields(places), value=value, sigma=sigma)
+        readings = readings.select((places["objection"] == 0) & (sigma != np.inf))
+        _check_numbers(readings, np.zeros(len(readings.table)), readings.sigma)
 
     def read(self, table: Table) -> Measurements:
         readings, off = self._usable(table)
@@ -94,14 +107,12 @@ class MeterReader:
         objection = places["objection"]
         table.require(off | (objection == 0), lambda row: f"{objections[objection[row]]}; {_SKIP}")
         self.notes.leave_out(table, off, _OFF)
-        names = "kind", "site", "bus", "total", "device", "factor"
-        fields = {name: places[name] for name in names}
-        readings = Readings(table, **fields, value=value * places["sign"], sigma=sigma)
+        readings = Readings(table, **_fields(places), value=value * places["sign"], sigma=sigma)
         return readings.select(~off), readings.select(off)
 
     def _in_service(self, readings: Readings) -> Readings:
         """Leave out meters on dead elements. One that reads anything contradicts the topology."""
-        network, table, site = self._network, readings.table, readings.site
+        network, table, site = self.network, readings.table, readings.site
         idle = ~self._sites.devices.in_service(readings.device)
         dead = (site < 0) | (network.site_node[site] < 0) | idle
         alive = np.abs(readings.value) / _ZERO_SIGMAS > np.nan_to_num(readings.sigma)
@@ -122,7 +133,7 @@ class MeterReader:
         return readings.select(~dead)
 
     def _in_per_unit(self, readings: Readings) -> Readings:
-        network, kind, bus = self._network, readings.kind, readings.bus
+        network, kind, bus = self.network, readings.kind, readings.bus
         kv = np.where(bus >= 0, network.base_kv[bus], self._kv[readings.site])
         scale = kinds.unit_scale(kind, readings.factor, network.base_mva, kv)
 
@@ -174,19 +185,12 @@ class MeterReader:
         )
         return readings.select(~rows)
 
-    @cached_property
-    def _xward_nodes(self) -> IntArray:
-        if (case := self._network.case) is None:
-            return np.zeros(0, dtype=np.int64)
-        xward = np.char.startswith(case.labels.devices.labels, "xward ") & case.devices.in_service
-        return self._network.bus_node[case.devices.bus[xward]]
-
     def _note_implausible(self, readings: Readings) -> None:
         for number, kind in enumerate(KINDS):
             rows = np.flatnonzero(readings.kind == number)
             if kind.plausible is None or not len(rows):
                 continue
-            low, high = kind.plausible.limits(self._network, readings.site[rows])
+            low, high = kind.plausible.limits(self.network, readings.site[rows])
             odd = rows[(readings.value[rows] < low) | (readings.value[rows] > high)]
             if len(odd):
                 what = f"a {kind.label} of {readings.value[odd[0]]:.6g} per unit"
@@ -197,7 +201,7 @@ class MeterReader:
         header = self.table.header
         if self.table.is_whole and not header.times:
             return
-        thing = kinds.key(readings.kind, readings.site) * (self._network.n_buses + 1) + readings.bus
+        thing = kinds.key(readings.kind, readings.site) * (self.network.n_buses + 1) + readings.bus
         thing = np.where(readings.device < 0, thing, -1 - kinds.key(readings.kind, readings.device))
         counts = np.unique(thing, return_counts=True)[1]
         if len(counts) < _FEW_METERS or np.mean(counts > 1) < _NEARLY_ALL:
@@ -211,8 +215,9 @@ class MeterReader:
 
     def _place(self, readings: Readings, row: int) -> str:
         if (bus := readings.bus[row]) >= 0:
-            return f"bus {self._network.bus_ids[bus]}"
-        return describe_site(self._network, int(readings.site[row]))
+            return f"bus {self.network.bus_ids[bus]}"
+        site = int(readings.site[row])
+        return "the switch" if site < 0 else describe_site(self.network, site)
 
 
 def has_meters(source: Any, *, sheet: str | None = None) -> bool:
@@ -221,25 +226,50 @@ def has_meters(source: Any, *, sheet: str | None = None) -> bool:
         own = holder.meters()
         if own is None or not len(own.frame):
             return False
-    table, _ = _table(holder or source, sheet)
+        table = _own_table(holder, powers_only=True)
+    else:
+        table = read_table(source, _layouts([OWN, PANDAPOWER], powers_only=True), sheet)
     try:
         return not _numbers(table)[2].all()
     except InputError:  # something stands there, and reading it will say what is wrong
         return True
 
 
-def _table(source: Any, sheet: str | None, powers_only: bool = True) -> tuple[Table, Reader | None]:
-    """The table, and the reader of the case that holds it or None."""
-    holder = reader_with_meters(source)
-    own = holder.meters() if holder else None
-    if holder and not own:
+def meter_pieces(
+    source: Any, network: Network, sheet: str | None, powers_only: bool, *, whole: bool = False
+) -> Iterator[Table]:
+    """A meter table, or a case's own: in pieces if it is a large one with times, or else whole."""
+    require_network(network)
+    if holder := reader_with_meters(source):
+        table = _own_table(holder, powers_only)
+        holder.require_network(network, table.source)
+        return iter([table])
+    layouts = _layouts([OWN, PANDAPOWER], powers_only)
+    if whole:
+        return iter([read_table(source, layouts, sheet)])
+    return read_pieces(source, layouts, sheet)
+
+
+def _own_table(holder: Reader, powers_only: bool) -> Table:
+    if not (own := holder.meters()):
         raise InputError("the case holds no meters")
-    layouts = [own.layout] if own else [OWN, PANDAPOWER]
-    if powers_only:  # the units of angles and currents do not matter then
-        layouts = [replace(layout, units=POWER_UNITS) for layout in layouts]
-    if own:
-        return frame_table(own.frame, layouts, own.name), holder
-    return read_table(source, layouts, sheet), None
+    return frame_table(own.frame, _layouts([own.layout], powers_only), own.name)
+
+
+def _layouts(layouts: list[Layout], powers_only: bool) -> list[Layout]:
+    """With `powers_only`, the units of angles and currents do not matter."""
+    return [replace(layout, units=POWER_UNITS) for layout in layouts] if powers_only else layouts
+
+
+def _xward_nodes(network: Network) -> IntArray:
+    if (case := network.case) is None or not is_from_net(network):
+        return np.zeros(0, dtype=np.int64)
+    xward = np.char.startswith(case.labels.devices.labels, "xward ") & case.devices.in_service
+    return network.bus_node[case.devices.bus[xward]]
+
+
+def _fields(places: Array) -> dict[str, Array]:
+    return {name: places[name] for name in ("kind", "site", "bus", "total", "device", "factor")}
 
 
 def _numbers(table: Table) -> tuple[RealArray, RealArray, BoolArray]:

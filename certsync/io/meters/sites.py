@@ -121,6 +121,8 @@ class Sites:
         network, labels = self.network, self._labels
         name, branches = look_up(labels.branches, branch, "branch")
         if not branches:
+            if network.case and network.case.labels.branches.find(name):
+                return -1  # a switch with an impedance is a branch only while it is closed
             raise ValueError(self._no_branch(name))
         wanted, sides = word(side, "side"), self._sides
         ends = branches + [network.n_branches + b for b in branches]
@@ -136,8 +138,8 @@ class Sites:
         return network.n_nodes + found[0]
 
     def _no_branch(self, name: Label) -> str:
-        labels, case = self._labels, self.network.case
-        if labels.switches.find(name) or (case and case.labels.branches.find(name)):
+        labels = self._labels
+        if labels.switches.find(name):
             switch = f"switch {_quoted(name)}" if labels.branch_noun else name
             return f"the network has no {switch} that is closed and has an impedance"
         missing = f"{labels.branch_noun} {_quoted(name)}"

@@ -1,0 +1,326 @@
+"""A wide table: one row per time, and one column per name in a given list.
+
+It is read once, in pieces. Its rows wait on a shelf, and come back in the order of their times.
+"""
+
+import re
+import warnings
+from array import array
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import islice
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from certsync._arrays import RealArray
+from certsync.errors import CertsyncWarning, InputError
+from certsync.io.tables import delimited
+from certsync.io.tables.cells import Cell, Moment, as_cell, is_number, shown, word
+from certsync.io.tables.header import may_be_label, starts_comment
+from certsync.io.tables.instants import scale
+from certsync.io.tables.pieces import ONE_SUBJECT
+from certsync.io.tables.reading import (
+    Table,
+    file_name,
+    frame_cells,
+    is_frame,
+    is_workbook,
+    large_text,
+    with_index_times,
+)
+from certsync.io.tables.shelf import Shelf
+from certsync.io.tables.time_columns import Label, split_by_time
+from certsync.io.tables.wide_cells import Numbers
+from certsync.io.tables.wide_header import NameFinder, WideHeader
+from certsync.io.text import decode, read_bytes
+
+_BATCH_CELLS, _MOST_PLACES = 50_000, 5
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|avg|mean|count|min(imum)?|max(imum)?):?")
+_TIME_TWICE = (
+    "has the time of an earlier one. Each is a snapshot, and all keep the table's order; "
+    "if the clocks were set back, a zone such as +01:00 tells them apart"
+)
+
+
+class Row(NamedTuple):
+    place: Any  # its line, or its index in a DataFrame
+    values: RealArray  # per name; NaN for an empty cell, for a name with no column, and for a word
+    words: list[Cell]  # the cells of the names whose columns hold words
+    fault: str | None  # why it cannot be used
+
+
+class Unit(NamedTuple):
+    """What the table itself says of a column's unit."""
+
+    name: int
+    text: str
+    line: int | None
+
+
+class WideTable:
+    """The rows of a text file, a workbook, a Parquet file or a DataFrame.
+
+    The columns of the names in `worded`, by position, are not read as numbers. With `lenient`, a
+    cell that is no number counts as empty, and does not spoil its row.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        names: Sequence[str],
+        worded: Collection[int],
+        is_unit: Callable[[str], bool],
+        lenient: bool,
+    ) -> None:
+        self.source = "DataFrame" if is_frame(source) else file_name(source)
+        self.units: list[Unit] = []
+        self._names, self._worded, self._is_unit = names, sorted(worded), is_unit
+        self._finder, self._lenient = NameFinder(names, is_unit, lenient), lenient
+        self._shelf, self._shelved, self._places = Shelf(), array("q"), list[Any]()
+        self._word, self._doubts = "line", dict[str, tuple[int, list[Any]]]()
+        if is_frame(source):
+            self._read_frames([source])
+        else:
+            self._read_file()
+        if not self._places:
+            raise InputError("the table has no readings below its header", self.source)
+        self.times, self._order = self._in_order()
+        self._warn()
+
+    def __iter__(self) -> Iterator[Row]:
+        return map(self._row, self._order)
+
+    def error(self, place: Any, cause: str) -> InputError:
+        if self._word == "line":
+            return InputError(cause, self.source, place)
+        return InputError(cause, f"{self.source}, {self._word} {place}")
+
+    def _row(self, number: int) -> Row:
+        return Row(self._places[number], *self._shelf.get(self._shelved[number]))
+
+    def _read_file(self) -> None:
+        name = self.source
+        text: delimited.Text | None = large_text(name)
+        if text is None:
+            if is_workbook(data := read_bytes(name), name):
+                from certsync.io.tables.workbook import read_sheet
+
+                header, rows = read_sheet(data, name, self._finder, None)
+                self._begin(header, point_by_default=False)
+                self._read_rows(rows, cut_short=None)
+                return
+            text = delimited.in_chunks(decode(data, name))
+        header, delimiter = delimited.find_header(text, name, self._finder)
+        self._begin(header, point_by_default=delimiter == ",")
+        rows = delimited.records(text, header.line or 0, delimiter, name)
+        self._read_rows(rows, cut_short=lambda line: _is_unended(text, line))
+
+    def _begin(self, header: Any, point_by_default: bool) -> None:
+        self._header: WideHeader = header
+        self._point_by_default = point_by_default
+        self._times: dict[str, list[Cell]] = {name: [] for name in header.positions}
+        self._numbered = [name for name in header.columns if name not in self._worded]
+        self._first_times: list[Cell] = []
+        self._numbers = Numbers(point_by_default)
+        self.units += (Unit(name, text, header.line) for name, text in header.units.items())
+
+    def _read_rows(
+        self, rows: Iterable[tuple[int, list[Any]]], cut_short: Callable[[int], bool] | None
+    ) -> None:
+        header = self._header
+        numbered = _picker([header.columns[name] for name in self._numbered])
+
+        def data() -> Iterator[tuple[int, list[Cell]]]:
+            last, last_is_short = 0, False
+            for line, cells in rows:
+                given = len(cells)
+                cells += [""] * (header.width - given)
+                if self._holds_readings(line, cells):
+                    last, last_is_short = line, given < header.width
+                    if last_is_short:
+                        self._doubt(
+                            "has fewer cells than the header; the last count as empty", line
+                        )
+                    yield line, cells
+            if last_is_short and cut_short and cut_short(last):
+                raise self.error(last, "the file ends in the middle of this row: remove the row")
+
+        remaining = data()
+        while batch := list(islice(remaining, _BATCH_CELLS // header.width + 1)):
+            lines, cells = zip(*batch, strict=True)
+            faults: dict[int, str] = {}
+            values = self._convert(lines, list(map(numbered, cells)), self._numbered, faults)
+            self._keep(lines, values, faults, lambda k, rows=cells: [row[k] for row in rows])
+
+    def _holds_readings(self, line: int, cells: list[Cell]) -> bool:
+        """Whether this row is a snapshot. One that may hold data is not skipped in silence."""
+        header, first = self._header, cells[0]
+        times = [cells[k] for k in header.positions.values()]
+        has_numbers = any(is_number(cells[k]) for k in header.columns.values())
+        if isinstance(first, str) and starts_comment(first):
+            if not has_numbers:
+                return False
+            if not (may_be_label(first) and 0 in header.positions.values()):
+                return self._doubt("begins with #, and is skipped as a comment", line)
+        if not has_numbers or times == header.time_titles:
+            if self._finder.is_repeat(header, cells, self.source, line):
+                return False
+            if not any(map(_is_instant, times)):
+                return self._read_remark(line, cells)
+        if any(str(cell).strip() for cell in cells[len(header.names) :]):
+            cause = f"the row has {len(cells)} cells, the header {header.width}"
+            raise self.error(line, f"{cause}: with decimal commas, separate columns by semicolons")
+        if self._is_total(cells):
+            return self._doubt("sums up the others, and is skipped", line)
+        self._first_times = self._first_times or times
+        return True
+
+    def _read_remark(self, line: int, cells: list[Cell]) -> bool:
+        """A row with neither a time nor a number, which may give the units."""
+        texts = {name: str(cells[k]).strip() for name, k in self._header.columns.items()}
+        units = {name: text.strip("[]()") for name, text in texts.items() if text}
+        self.units += (Unit(n, text, line) for n, text in units.items() if self._is_unit(text))
+        if any(map(self._is_unit, units.values())) or not any(str(c).strip() for c in cells):
+            return False
+        return self._doubt("has text but no time and no number, and is skipped", line)
+
+    def _is_total(self, cells: list[Cell]) -> bool:
+        """Only among times that are dates or numbers: elsewhere "max" may name a snapshot."""
+        labels = (cells[k] for k in {0, *self._header.positions.values()})
+        if not any(isinstance(c, str) and _TOTAL.fullmatch(word(c, "")) for c in labels):
+            return False
+        return any(map(_is_instant, self._first_times))
+
+    def _read_frames(self, frames: Iterable[Any]) -> None:
+        for number, whole in enumerate(frames):
+            whole, self._word = with_index_times(whole)
+            if not number:
+                titles = [as_cell(title) for title in whole.columns]
+                header = self._finder.checked(self._finder.best([(None, titles)]), self.source)
+                self._begin(header, point_by_default=True)
+            step = _BATCH_CELLS // header.width + 1
+            for start in range(0, len(whole), step):
+                self._read_frame(whole.iloc[start : start + step])
+
+    def _read_frame(self, frame: Any) -> None:
+        header, first = self._header, len(self._places)
+        places = frame.index.tolist() if self._word == "index" else range(first, first + len(frame))
+        names, columns = np.array(self._numbered, dtype=int), header.columns
+        position = np.array([columns[name] for name in self._numbered], dtype=int)
+        plain = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])[position]
+        values, faults = np.empty((len(frame), len(names))), dict[int, str]()
+        values[:, plain] = frame.iloc[:, position[plain]].to_numpy(np.float64, na_value=np.nan)
+        if not plain.all():
+            cells = zip(
+                *(frame_cells(frame.iloc[:, k], False) for k in position[~plain]), strict=True
+            )
+            values[:, ~plain] = self._convert(places, list(cells), names[~plain].tolist(), faults)
+        times = header.positions.values()
+        self._keep(places, values, faults, lambda k: frame_cells(frame.iloc[:, k], k in times))
+
+    def _convert(
+        self,
+        places: Sequence[Any],
+        rows: Sequence[Sequence[Cell]],
+        names: Sequence[int],
+        faults: dict[int, str],
+    ) -> RealArray:
+        """The numbers in these cells of these names. The rows that have others go to `faults`."""
+        values, flagged, unreadable = self._numbers.of(rows)
+        for row in flagged:
+            self._doubt(
+                "has a mark of bad quality for a reading, which counts as empty", places[row]
+            )
+        for row, (column, cause) in unreadable.items():
+            if self._lenient:
+                self._doubt("has a cell that is no number, which counts as empty", places[row])
+            else:
+                faults[row] = (
+                    f"in the column {shown(self._names[names[column]])}, {cause}; "
+                    "skip_unusable=True (--skip-unusable) takes such a cell for an empty one"
+                )
+        return values
+
+    def _keep(
+        self,
+        places: Sequence[Any],
+        numbers: RealArray,
+        faults: dict[int, str],
+        column: Callable[..., list[Cell]],
+    ) -> None:
+        """Shelve some rows. `column` gives their cells at a position."""
+        header, empty = self._header, [""] * len(places)
+        times = {name: column(k) for name, k in header.positions.items()}
+        words = [column(header.columns[n]) if n in header.columns else empty for n in self._worded]
+        values = np.full((len(places), len(self._names)), np.nan)
+        values[:, self._numbered] = numbers
+        for row, place in enumerate(places):
+            if all(_is_blank(cells[row]) for cells in times.values()):
+                if row in faults or not np.isnan(values[row]).all():
+                    raise self.error(place, "the row has readings but no time")
+                continue
+            for name, cells in times.items():
+                self._times[name].append(cells[row])
+            self._places.append(place)
+            item = values[row], [cells[row] for cells in words], faults.get(row)
+            self._shelved.append(self._shelf.put(item))
+
+    def _in_order(self) -> tuple[list[Label], list[int]]:
+        """Each snapshot's time and its row."""
+        header, places = self._header, np.array(self._places, dtype=object)
+        times = Table(
+            self.source, header, self._times, self._word, places, self._point_by_default, False
+        )
+        if header.is_guessed and not _is_instant(first := self._times["time"][0], numbers=False):
+            cause = f"the header has no column 'time', and {shown(first)} in the first is no date"
+            raise InputError(cause, self.source, header.line)
+        found, twice = [], False
+        for time, rows in split_by_time(times, ONE_SUBJECT):
+            kept: dict[Any, int] = {}
+            for row in rows.tolist():
+                if kept.setdefault(self._content(row) if len(rows) > 1 else None, row) != row:
+                    self._doubt("repeats an earlier row, and is skipped", places[row])
+            for row in list(kept.values())[1:]:
+                twice = True
+                self._doubt(_TIME_TWICE, places[row])
+            found += ((time, row) for row in kept.values())
+        if twice:
+            found.sort(key=itemgetter(1))
+        return [time for time, _ in found], [row for _, row in found]
+
+    def _content(self, number: int) -> tuple[Any, ...]:
+        row = self._row(number)
+        return row.values.tobytes(), *row.words, row.fault
+
+    def _doubt(self, what: str, place: Any) -> bool:
+        """Note what a row does, for a warning. Returns False, as such a row is often skipped."""
+        count, first = self._doubts.get(what, (0, []))
+        self._doubts[what] = count + 1, [*first, place][:_MOST_PLACES]
+        return False
+
+    def _warn(self) -> None:
+        for what, (count, first) in self._doubts.items():
+            more = f" and {count - len(first)} more" if count > len(first) else ""
+            where = f"{self._word} {', '.join(map(str, first))}{more}"
+            warnings.warn(f"{self.source}, {where}: the row {what}", CertsyncWarning, stacklevel=2)
+
+
+def _picker(positions: list[int]) -> Callable[[list[Cell]], Sequence[Cell]]:
+    if len(positions) > 1:
+        return itemgetter(*positions)
+    return lambda cells: [cells[k] for k in positions]
+
+
+def _is_blank(cell: Cell) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _is_instant(cell: Cell, numbers: bool = True) -> bool:
+    found = scale(cell.text if isinstance(cell, Moment) else str(cell))
+    return bool(found) and (numbers or found != "number")
+
+
+def _is_unended(text: delimited.Text, line: int) -> bool:
+    """Whether this is the last line, and has no line end."""
+    return sum(chunk.count("\n") for chunk in text) < line
