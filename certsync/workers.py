@@ -158,7 +158,10 @@ def _end_with(parent: int) -> None:
 def _on_dask(
     run: Callable[[Job], Result], jobs: Iterator[Job], scheduler: str, in_order: bool
 ) -> Generator[tuple[Job, Result | None]]:
-    """The scheduler gives a lost worker's jobs to the others."""
+    """The scheduler gives a lost worker's jobs to the others, a few times.
+
+    It then gives up on all that were on that worker, so each runs again alone before it is blamed.
+    """
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
@@ -182,11 +185,16 @@ def _on_dask(
             if not under_way:
                 return
             future = next(iter(under_way) if in_order else finished)
+            job = under_way.pop(future)
             try:
+                if isinstance(future.exception(), KilledWorker):
+                    for other in under_way:
+                        other.exception()  # waits for it
+                    future = client.submit(run, job, pure=False)
                 result = future.result()
             except KilledWorker:
                 result = None
             except (CancelledError, Exception) as error:
                 raise SolverError(f"the Dask cluster failed: {error!r}") from error
-            yield under_way.pop(future), result
+            yield job, result
             future.release()

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 import certsync as cs
@@ -27,6 +28,18 @@ def estimate(rng, case, sigma):
 
 def crash(rng, k):
     if k == 2:
+        os._exit(1)
+    return {"square": k * k}
+
+
+def crash_beside(rng, k):
+    """Trial 1 kills its worker. The first time, trial 0 is still running there."""
+    running = Path(os.environ["SWEEP_CALLS"]) / "running"
+    if k == 0 and _claim(running):
+        time.sleep(60)
+    if k == 1:
+        while not running.exists():
+            time.sleep(0.01)
         os._exit(1)
     return {"square": k * k}
 

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import certsync as cs
 from certsync.study import load_sweep, sweep
-from tests.study.sweep_trials import GRID, REPEATS, crash, estimate
+from tests.study.sweep_trials import GRID, REPEATS, crash, crash_beside, estimate
 from tests.support import DATA
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
@@ -50,18 +50,31 @@ def test_a_trial_that_kills_its_worker_is_recorded():
     assert table.square.dropna().tolist() == [k * k for k in range(12) if k != 2]
 
 
-@pytest.mark.slow
-def test_dask_with_a_worker_lost_midway(expected, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
+def local_cluster(workers, threads, calls, **scheduler):
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
         host="127.0.0.1",
         dashboard_address=None,
         worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        env={"SWEEP_CALLS": str(tmp_path)},
-    ) as cluster:
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False, **scheduler},
+        env={"SWEEP_CALLS": str(calls)},
+    )
+
+
+@pytest.mark.slow
+def test_dask_blames_only_the_trial_that_crashed(tmp_path):
+    with (
+        local_cluster(1, 2, tmp_path, allowed_failures=0) as cluster,
+        pytest.warns(cs.CertsyncWarning, match="1 of 4 trials failed.*killed its worker"),
+    ):
+        table = sweep(crash_beside, {"k": range(4)}, scheduler=cluster.scheduler_address)
+    assert table.square.dropna().tolist() == [0, 4, 9]
+
+
+@pytest.mark.slow
+def test_dask_with_a_worker_lost_midway(expected, tmp_path):
+    with local_cluster(2, 1, tmp_path) as cluster:
         first = set(cluster.scheduler.workers)
         table = sweep(estimate, GRID, repeats=REPEATS, scheduler=cluster.scheduler_address)
         assert len(first & set(cluster.scheduler.workers)) == 1
