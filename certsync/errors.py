@@ -19,6 +19,8 @@ Code = Literal[
     "likely cause",
     "meter removed",
     "bad data remains",
+    "suspect branch",
+    "unchecked",
     # What is worked out afterwards
     "no standard errors",
     "no normalized residuals",

@@ -17,6 +17,17 @@ def name_buses(labels: tuple[Any, ...], most: int = 12) -> str:
     return f"buses {shown}" + (f" and {len(labels) - most} more" if len(labels) > most else "")
 
 
+def in_words(names: list[str], most: int = 6) -> str:
+    """A list such as "a, b and c", of which only the first few are shown."""
+    *others, last = names if len(names) <= most else [*names[:most], f"{len(names) - most} more"]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def name_branches(network: Network, branches: IntArray) -> str:
+    """The windings of one transformer have one name."""
+    return in_words(list(dict.fromkeys(describe_branch(network, b) for b in branches.tolist())))
+
+
 def describe_meter(network: Network, kind: int, site: int) -> str:
     """A meter in words, such as "P at the from end of branch 4"."""
     return f"{KINDS[kind].label} at {describe_site(network, int(site))}"

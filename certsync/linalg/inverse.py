@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from certsync._arrays import Array, IntArray, RealArray
+from certsync._arrays import Array, BoolArray, IntArray, RealArray
 from certsync.linalg._jit import kernel
 from certsync.linalg.analysis import Analysis
 from certsync.linalg.arithmetic import add_product, product
 from certsync.linalg.form import EPS
-from certsync.linalg.normal import NormalFactor, analyse_normal, factor_normal, parts
+from certsync.linalg.normal import NormalFactor, analyse_normal, factor_ordered, in_order
 
-# Each arithmetic with its unit of rounding, and the largest estimated error accepted from it.
-_ATTEMPTS = ((np.float64, EPS, 1e-6), (np.complex128, EPS**2, 1e-3))
+_MOST_ERROR = 1e-3  # that is accepted from double-double arithmetic, the last resort
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,33 +23,51 @@ class Covariance:
     redundancy: RealArray  # the variance of each residual: the diagonal of I - A (A'A)^-1 A'
     error: float  # an estimate: relative in `variance`, absolute in `redundancy`
     factor: NormalFactor
+    accepted: float  # the largest `error` at which doubles were to do
 
     def residual(self, data: RealArray) -> RealArray:
         """(I - A (A'A)^-1 A') data."""
         return self.factor.residual(data).real
 
+    def of_rows(self, kept: BoolArray) -> "Covariance | None":
+        """That of the fit to these rows alone. The others keep their places in every result.
 
-def covariance(matrix: sp.csr_array, analysis: Analysis | None = None) -> Covariance | None:
+        The residual of such a row has the variance 2 - `redundancy`.
+        """
+        return _covariance(self.factor.analysis, self.factor.matrix.real, kept, self.accepted)
+
+
+def covariance(
+    matrix: sp.csr_array, analysis: Analysis | None = None, accepted: float = 1e-6
+) -> Covariance | None:
     """None if the columns of A are dependent, as far as 31 digits can tell.
 
     Rounding perturbs each element of G = A'A by about eps sqrt(G_ii G_jj), which moves any
-    x'G^-1 x by a share of at most about eps sum G_ii (G^-1)_ii. Where that is too much, as next
-    to a very short branch, the work is done again in double-double arithmetic.
+    x'G^-1 x by a share of at most about eps sum G_ii (G^-1)_ii. Where that is over `accepted`, as
+    next to a very short branch, the work is done again in double-double arithmetic.
     A given `analysis` must cover the pattern of A'A.
     """
     analysis = analysis or analyse_normal(matrix)
-    squares = matrix.power(2).sum(axis=0)
-    for dtype, unit, accepted in _ATTEMPTS:
-        factor = factor_normal(analysis, matrix, np.ones(matrix.shape[0], dtype=dtype))
+    every_row = np.ones(matrix.shape[0], dtype=bool)
+    return _covariance(analysis, in_order(analysis, matrix), every_row, accepted)
+
+
+def _covariance(
+    analysis: Analysis, ordered: sp.csr_array, kept: BoolArray, accepted: float
+) -> Covariance | None:
+    entries = np.where(np.repeat(kept, np.diff(ordered.indptr)), ordered.data, 0)
+    squares = np.bincount(ordered.indices, entries**2, analysis.n)[analysis.rank]
+    for dtype, unit, most in (np.float64, EPS, accepted), (np.complex128, EPS**2, _MOST_ERROR):
+        factor = factor_ordered(analysis, ordered, kept.astype(dtype))
         if not (factor.reciprocal_pivots.real > 0).all():
             continue
         inverse = _invert(analysis.start, analysis.row, factor.lower)
         variance = inverse[analysis.diagonal].real
         error = float(unit * squares @ np.abs(variance))
-        if error <= accepted:
+        if error <= most:
             redundancy = np.ones_like(factor.weight)
-            _subtract_forms(analysis.start, analysis.row, inverse, parts(factor.matrix), redundancy)
-            return Covariance(variance, redundancy.real, error, factor)
+            _subtract_forms(analysis.start, analysis.row, inverse, factor.by_row, redundancy)
+            return Covariance(variance, redundancy.real, error, factor, accepted)
     return None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import Array, IntArray
+from certsync._caching import cached_property
 from certsync.linalg._jit import kernel
 from certsync.linalg.analysis import Analysis, analyse
 from certsync.linalg.arithmetic import add_product, product, reciprocal
@@ -27,13 +28,21 @@ class NormalFactor:
 
     def residual(self, data: Array) -> Array:
         """data - Ax for the x that fits `data` by weighted least squares."""
-        analysis, residual = self.analysis, data.astype(self.lower.dtype)
-        x = np.zeros(analysis.n, dtype=self.lower.dtype)
-        _pull(*parts(self.matrix), self.weight, residual, x)
-        _forward(analysis.start, analysis.row, self.lower, x)
-        substitute_back(analysis.start, analysis.row, self.lower, x)
-        _subtract(*parts(self.matrix), x, residual)
+        residual, x = data.astype(self.lower.dtype), self.half_solution(data)
+        substitute_back(self.analysis.start, self.analysis.row, self.lower, x)
+        _subtract(*self.by_row, x, residual)
         return residual
+
+    def half_solution(self, data: Array) -> Array:
+        """L'x for that x, which is (LD)^-1 A'W data."""
+        x = np.zeros(self.analysis.n, dtype=self.lower.dtype)
+        _pull(*self.by_row, self.weight, data.astype(self.lower.dtype), x)
+        _forward(self.analysis.start, self.analysis.row, self.lower, x)
+        return x
+
+    @cached_property
+    def by_row(self) -> tuple[IntArray, IntArray, Array]:
+        return parts(self.matrix)
 
 
 def analyse_normal(*matrices: sp.csr_array) -> Analysis:
@@ -45,7 +54,12 @@ def analyse_normal(*matrices: sp.csr_array) -> Analysis:
 
 def factor_normal(analysis: Analysis, matrix: sp.csr_array, weight: Array) -> NormalFactor:
     """Factor in the arithmetic that the type of `weight` stands for."""
-    matrix = in_order(analysis, matrix).astype(weight.dtype)
+    return factor_ordered(analysis, in_order(analysis, matrix), weight)
+
+
+def factor_ordered(analysis: Analysis, matrix: sp.csr_array, weight: Array) -> NormalFactor:
+    """The same, for a matrix whose columns are in elimination order already."""
+    matrix = matrix.astype(weight.dtype, copy=False)
     lower = np.empty(analysis.size, dtype=weight.dtype)
     pattern = analysis.start, analysis.row, analysis.column
     left = analysis.left_start, analysis.left_entry

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from certsync.errors import CertsyncError, InputError, SolverError
-from certsync.estimation.diagnostics.bad_data import collect_warnings
 from certsync.estimation.estimator import Estimator
 from certsync.estimation.results import Estimate
 from certsync.grid.measurements import Measurements
@@ -67,12 +66,10 @@ def _outcome(estimator: Estimator, snapshot: Snapshot, derive: Derive | None) ->
     if meters is None:
         return Outcome(time, error=snapshot.error)
     try:
-        with collect_warnings() as notes:  # raised, they would lack a time or stay on a worker
-            result = estimator.estimate(meters)
+        result = estimator.estimate(meters)
     except CertsyncError as error:
         return Outcome(time, error=error.with_traceback(None))
     except Exception as error:
         return Outcome(time, error=SolverError(f"{type(error).__name__}: {error}"))
-    result = replace(result, warnings=(*result.warnings, *notes))
     derived = None if derive is None else derive(estimator.network, meters, result)
     return Outcome(time, replace(result, evidence=()), derived=derived)

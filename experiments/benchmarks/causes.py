@@ -8,7 +8,7 @@ data and one bad meter, count whether they fail or not. Seeds run from `--seed`.
 
 import argparse
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,9 +19,13 @@ from certsync.estimation.diagnostics.fit import chi_square
 from certsync.estimation.diagnostics.trials import Cause, local_fit
 from certsync.grid.measurements import P, Q
 
-FAULTS = "injection sign", "flow sign", "unit", "open branch", "tap", "sigma"
+FAULTS = (
+    *("injection sign", "flow sign", "unit", "open branch", "tap", "sigma"),
+    *("closed branch", "phase shift", "parallel taps"),
+)
 CONTROLS = "clean", "bad meter"
 _MOST_DRAWS = 30  # per trial
+_OTHERS_OUT = 4  # branches that are rightly out of service, beside one that is not
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class Spoiled:
     branch: int | None = None
     meter: int | None = None
     value: float | None = None
+    network: cs.Network | None = (
+        None  # the case that is given, if it is not the one that was loaded
+    )
 
 
 def with_branch(network: cs.Network, branch: int, factors: np.ndarray) -> cs.Network:
@@ -47,8 +54,12 @@ def spoil(
     rng = np.random.default_rng(seed)
     meters = cs.simulate(network, truth, layout, seed=rng)
     power, value, sigma = np.isin(meters.kind, [P, Q]), meters.value.copy(), meters.sigma.copy()
-    if fault in ("open branch", "tap"):
+    if fault in ("open branch", "tap", "parallel taps"):
         return _with_wrong_case(network, meters, fault, rng)
+    if fault == "closed branch":
+        return _with_branch_missing(network, meters, rng)
+    if fault == "phase shift":
+        return _with_wrong_shift(network, meters, rng)
     if fault == "unit":
         factor = float(rng.choice([network.base_mva, 1e-3, 1e-6, 1 / network.base_mva]))
         value[power], sigma[power] = value[power] / factor, sigma[power] / factor
@@ -70,13 +81,17 @@ def spoil(
 def _with_wrong_case(
     network: cs.Network, meters: cs.Measurements, fault: str, rng: np.random.Generator
 ) -> Spoiled | None:
-    """The meters read the power flow of a grid that differs from the case in one branch."""
+    """The meters read the power flow of a grid that differs from the case in one place."""
     taps, ratio = network.taps, None
-    if fault == "tap":
-        branch = int(rng.choice(np.flatnonzero(network.in_service & (taps.ratio > 0))))
+    if fault != "open branch":
+        if not (banks := _banks(network, parallel=fault == "parallel taps")):
+            return None
+        bank, real = banks[rng.choice(len(banks))], network
         change = 1 + rng.choice([-1, 1]) * rng.uniform(0.0125, 0.05)
-        powers = np.array([0, 1, 1, 2] if taps.at_to_end[branch] else [2, 1, 1, 0])
-        real, ratio = with_branch(network, branch, change**-powers), taps.ratio[branch] * change
+        for branch in bank:
+            powers = np.array([0, 1, 1, 2] if taps.at_to_end[branch] else [2, 1, 1, 0])
+            real = with_branch(real, branch, change**-powers)
+        branch, ratio = bank[0], taps.ratio[bank[0]] * change
     else:
         branch = int(rng.choice(np.flatnonzero(network.in_service)))
         real = with_branch(network, branch, np.zeros(4))
@@ -92,12 +107,74 @@ def _with_wrong_case(
         return None
 
 
+def _banks(network: cs.Network, *, parallel: bool) -> list[list[int]]:
+    """Each transformer alone, or else the sets of several from one node to one other."""
+    tapped = np.flatnonzero(network.in_service & (network.taps.ratio > 0)).tolist()
+    if not parallel:
+        return [[branch] for branch in tapped]
+    between = defaultdict(list)
+    for branch in tapped:
+        between[network.from_node[branch], network.to_node[branch]].append(branch)
+    return [bank for bank in between.values() if len(bank) > 1]
+
+
+def with_branches_out(network: cs.Network, count: int, rng: np.random.Generator) -> cs.Network:
+    """The case with so many more branches out of service, and no more islands."""
+    for branch in rng.permutation(np.flatnonzero(network.in_service)):
+        fewer = network.case.changed(
+            {network.labels.branches.labels[branch].item(): False}
+        ).compile()
+        if (fewer.n_nodes, fewer.islands.max()) == (network.n_nodes, network.islands.max()):
+            network, count = fewer, count - 1
+        if not count:
+            break
+    return network
+
+
+def _with_branch_missing(
+    network: cs.Network, meters: cs.Measurements, rng: np.random.Generator
+) -> Spoiled | None:
+    """The case has several branches out, and one of them is really closed. It has no meter."""
+    real = with_branches_out(network, _OTHERS_OUT, rng)
+    case = with_branches_out(real, 1, rng)
+    meters = meters.select(case.site_node[meters.site] >= 0)
+    missing = np.flatnonzero(real.in_service & ~case.in_service)
+    if not (
+        len(missing)
+        and cs.observability(case, meters, case.to_buses(case.stored_voltage)).observable
+    ):
+        return None
+    try:
+        meters = cs.simulate(real, cs.power_flow(real), meters, seed=rng)
+    except cs.SolverError:
+        return None
+    return Spoiled(meters, int(missing[0]), network=case)
+
+
+def _with_wrong_shift(
+    network: cs.Network, meters: cs.Measurements, rng: np.random.Generator
+) -> Spoiled | None:
+    """The case has a shift wrong by 1 to 10 degrees, or as often by that of a vector group."""
+    if not (banks := _banks(network, parallel=False)):
+        return None
+    (branch,) = banks[rng.choice(len(banks))]
+    size = rng.uniform(1, 10) if rng.random() < 0.5 else rng.choice([30, 150, 180])
+    turn = np.exp(1j * np.radians(rng.choice([-1, 1]) * size))
+    case = with_branch(network, branch, np.array([1, turn, turn.conj(), 1]))
+    return Spoiled(meters, branch, value=np.degrees(network.phase_shift[branch]), network=case)
+
+
 def verdict(cause: Cause | None, fault: str, spoiled: Spoiled) -> str:
-    """Right means the right kind, branch or meter, and value to within 1%."""
+    """Right means the right kind, branch or meter, and value to within 1% or one degree."""
     if cause is None:
         return "none"
-    right = (cause.name, cause.branch, cause.meter) == (fault, spoiled.branch, spoiled.meter)
-    if right and spoiled.value is not None:
+    name = "tap" if fault == "parallel taps" else fault
+    right = (cause.name, cause.branch, cause.meter) == (name, spoiled.branch, spoiled.meter)
+    if name == "tap":
+        right &= ("off together" in cause.text.split("about as well")[0]) == (fault != name)
+    if right and name == "phase shift":
+        right = abs(cause.value - spoiled.value) < 1
+    elif right and spoiled.value is not None:
         right = abs(cause.value / spoiled.value - 1) < 0.01
     return "right" if right else "wrong"
 
@@ -118,6 +195,8 @@ def diagnose(
 
 
 def measure(network: cs.Network, fault: str, options: argparse.Namespace) -> Counter:
+    if fault in CONTROLS:  # so that every cause has its candidates
+        network = with_branches_out(network, _OTHERS_OUT, np.random.default_rng(options.seed))
     truth, tally = cs.power_flow(network), Counter()
     trials = options.controls if fault in CONTROLS else options.trials
     for seed in range(options.seed, options.seed + _MOST_DRAWS * trials):
@@ -126,7 +205,7 @@ def measure(network: cs.Network, fault: str, options: argparse.Namespace) -> Cou
         if (spoiled := spoil(network, truth, options.meters, fault, seed)) is None:
             continue
         began = time.process_time()
-        failed, cause, share = diagnose(network, spoiled.meters, options.local)
+        failed, cause, share = diagnose(spoiled.network or network, spoiled.meters, options.local)
         seconds = time.process_time() - began
         tally["drawn"] += 1
         if failed or fault in CONTROLS:

@@ -138,5 +138,3 @@ def test_bad_data_that_remains_is_told_with_its_snapshot():
     outcomes = cs.estimate_series(network, [clean, bad, clean], remove_bad_data=True)
     told = [sum("bad data remains" in text for text in o.estimate.warnings) for o in outcomes]
     assert told == [0, 1, 0]
-    with pytest.warns(cs.CertsyncWarning, match="bad data remains"):
-        cs.estimate(network, bad, remove_bad_data=True)

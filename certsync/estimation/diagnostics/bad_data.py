@@ -1,97 +1,126 @@
-"""The largest normalized residual test: which meter, if any, to remove next."""
-
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+"""The search for bad meters: select on the linearized fit, fit again, until nothing changes."""
 
 import numpy as np
-from scipy.special import ndtri
 
-from certsync.errors import CertsyncWarning, Notice, SolverError
-from certsync.estimation.diagnostics.residuals import Deflation, linearize
+from certsync._arrays import BoolArray
+from certsync.estimation.diagnostics.causes import likely_cause
+from certsync.estimation.diagnostics.fit import chi_square
+from certsync.estimation.diagnostics.residuals import ROUGH, default_threshold, linearize
+from certsync.estimation.diagnostics.selection import Selection
+from certsync.estimation.diagnostics.trials import Cause, refit
 from certsync.estimation.observability.determined import undetermined_nodes
 from certsync.estimation.observability.places import Places
+from certsync.estimation.observability.sensitivity import sensitivity
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
-from certsync.grid.places import name_buses
+from certsync.linalg.rank import completing_rows, eliminate
 
-_FALSE_ALARMS = 0.01  # the chance that clean data loses any meter
-_SAME = 1e-4  # residuals are alike if one explains all but this share of the other's variance
-_MOST_SUSPECTS = 25
-_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
-
-
-def default_threshold(tested: int) -> float:
-    """What the largest of this many standard normal values seldom exceeds (Bonferroni)."""
-    return max(3.0, float(-ndtri(_FALSE_ALARMS / 2 / max(tested, 1))))
+# Beside a far larger error first order says little, so a round leaves the meters whose normalized
+# residuals are this many times smaller than the largest.
+_RANGE = 30
 
 
-def worst_meter(
-    problem: WlsProblem, solution: Solution, count: int, threshold: float | None
-) -> int | None:
-    """The index of the meter to remove, among the first `count`.
+class BadDataSearch:
+    """Call `step` until it returns False. Masks are over the given meters that `start` fits."""
 
-    A *suspect* is over the threshold but stays: the grid would be unobservable without it, or
-    another meter is as likely to be the wrong one. Its error is projected out of the residuals, so
-    that good meters are not removed for it, and the search ends with a warning.
+    # Of the last step: the problem of all the meters, and the selection made on it
+    whole: WlsProblem
+    selection: Selection
+
+    def __init__(
+        self, start: Reduction, problem: WlsProblem, solution: Solution, threshold: float | None
+    ) -> None:
+        self._start, self._threshold, self._count = start, threshold, len(start.kept)
+        self._posed = np.flatnonzero(problem.active)[: self._count]
+        self._problem, self.solution = problem, solution  # without the meters that are `out`
+        self.bad = np.zeros(self._count, dtype=bool)
+        self.needed = self.bad.copy()  # bad, but the grid is unobservable without them
+        self._taken: list[int] = []  # the bad ones, in order
+        self._weighed = self.bad.copy()  # against the other meters near them
+
+    @property
+    def out(self) -> BoolArray:
+        return self.bad & ~self.needed
+
+    @property
+    def fails(self) -> bool:
+        """Whether the meters that are left fail the chi-square test."""
+        return not chi_square(self.solution.objective, self._problem.degrees_of_freedom).passed
+
+    def reduction(self, out: BoolArray) -> Reduction:
+        """Without these, which must be among the bad meters."""
+        return self._start.without([k for k in self._taken if out[k]])
+
+    def cause_without(self, out: BoolArray) -> Cause | None:
+        """What would explain the misfit of the other meters. A meter is left to this search."""
+        cause = likely_cause(self._problem.network, self.reduction(out).meters, self.solution)
+        return cause if cause and cause.meter is None else None
+
+    def step(self) -> bool:
+        """One linearization, and a new fit if it changes which meters are bad.
+
+        Raises SolverError if a Jacobian is singular.
+        """
+        active = self._problem.active.copy()
+        active[self._posed] = True
+        self.whole = self._problem.with_active(active)
+        self.selection = selection = self._select()
+        bad = selection.out[: self._count]
+        if np.array_equal(bad, self.bad):
+            return False
+        new = np.flatnonzero(bad & ~self.bad)
+        new = new[np.argsort(-selection.gain[new])]
+        self._taken = [k for k in self._taken if bad[k]] + new.tolist()
+        if len(new) or self.needed.any():
+            self.needed = _needed(self.whole, selection)[: self._count]
+        self.bad = bad
+        magnitudes = "fixed" if self.whole.indexing.fixed else "auto"
+        self._problem = self.reduction(self.out).pose(magnitudes)
+        self.solution = refit(self._problem, self.solution.voltage)
+        return True
+
+    def _select(self) -> Selection:
+        fit = linearize(self.whole, self.solution.voltage, ROUGH)
+        if self._threshold is None:
+            tested = np.isfinite(fit.normalize(fit.residual, fit.covariance.redundancy))
+            self._threshold = default_threshold(int(tested.sum()))
+        removable = fit.noisy & self._on_rows(np.ones(self._count, dtype=bool))
+        before = Selection(fit, self._on_rows(self.bad), removable, self._threshold**2)
+        least_gain = before.gain[~before.out].max(initial=0) / _RANGE**2
+        selection = before.settled(least_gain)
+        if not self._taken:  # close calls wait for a state that gross errors do not distort
+            return selection
+        fresh, self._weighed = self._on_rows(~self._weighed), selection.out[: self._count]
+        return selection.swapped(fresh).settled(least_gain)
+
+    def _on_rows(self, mask: BoolArray) -> BoolArray:
+        return np.pad(mask, (0, len(self.whole.meter_weight) - self._count))
+
+
+def _needed(whole: WlsProblem, selection: Selection) -> BoolArray:
+    """The fewest and least bad of the meters that are out, with which the grid is observable.
+
+    A linearized fit can lean on losses and charging, which observability does not count.
     """
-    try:
-        fit = linearize(problem, solution.voltage)
-    except SolverError as error:
-        _warn(f"the search for bad data stopped: {error}")
-        return None
-    left = Deflation.of(fit)
-    if threshold is None:
-        threshold = default_threshold(int(np.isfinite(left.normalized).sum()))
-
-    suspects = np.zeros(len(left.residual), dtype=bool)
-    for _ in range(_MOST_SUSPECTS):
-        score, redundancy = np.sqrt(left.gain[:count]), left.redundancy
-        if not score.max(initial=0) > threshold:
-            break
-        # Among equals, the most redundant meter explains the residuals by the smallest error.
-        equals = np.flatnonzero(score >= (1 - _SAME) * score.max())
-        worst = int(equals[np.argmax(redundancy[equals])])
-        left = left.without(worst)
-        indistinguishable = fit.noisy & (left.redundancy <= _SAME * redundancy)
-        # ... by an error at most ten times as large
-        indistinguishable &= redundancy >= 0.01 * redundancy[worst]
-        indistinguishable[worst] = False
-        if not indistinguishable.any() and removable(problem, worst):
-            return worst
-        suspects |= indistinguishable
-        suspects[worst] = True
-
-    if suspects.any():
-        network, sites = problem.network, problem.indexing.site[suspects]
-        nodes = np.isin(np.arange(network.n_nodes), network.site_node[sites])
-        _warn(
-            f"bad data remains among the meters at {name_buses(network.buses_at(nodes))}: there "
-            "are too few to tell which is wrong, or to do without it"
-        )
-    return None
+    places, out = Places.of(whole), selection.out
+    needed = np.zeros(len(out), dtype=bool)
+    if not undetermined_nodes(places.select(~out)).any():
+        return needed
+    candidates = np.flatnonzero(out)[np.argsort(selection.gain[out])]
+    rows = sensitivity(places)
+    needed[candidates] = completing_rows(eliminate(rows[~out], rows[candidates]), rows[candidates])
+    # The rows of currents depend on the other meters, so the count can be wrong.
+    if places.reads_current.any() or places.every_magnitude_is_read:
+        for k in candidates[~needed[candidates]]:
+            if not (dark := undetermined_nodes(places.select(~out | needed)).sum()):
+                break
+            needed[k] = True
+            needed[k] = undetermined_nodes(places.select(~out | needed)).sum() < dark
+    return needed
 
 
 def removable(problem: WlsProblem, meter: int) -> bool:
     """Whether a meter is not exact, and the others determine the state without it."""
     others = Places.of(problem).select(np.arange(len(problem.meter_weight)) != meter)
     return bool(problem.meter_weight[meter] > 0 and not undetermined_nodes(others).any())
-
-
-@contextmanager
-def collect_warnings() -> Iterator[list[Notice]]:
-    """List the search's warnings in place of raising them. `catch_warnings` is not thread-safe."""
-    messages: list[Notice] = []
-    token = _collected.set(messages)
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
-
-
-def _warn(message: str) -> None:
-    if (messages := _collected.get()) is None:
-        warnings.warn(message, CertsyncWarning, stacklevel=7)
-    elif message not in messages:
-        messages.append(Notice("bad data remains", message))

@@ -11,7 +11,7 @@ import numpy as np
 
 from certsync._arrays import RealArray
 from certsync.errors import InputError
-from certsync.estimation.diagnostics.branch_faults import branch_faults
+from certsync.estimation.diagnostics.branch_faults import branch_faults, large_shifts
 from certsync.estimation.diagnostics.table_faults import (
     idle_angles,
     soften,
@@ -37,6 +37,7 @@ _FAR_BETTER = 0.05  # if its excess is at most this share of what blaming meters
 _PROMISED_SHARE = 0.5  # of what it must take off the objective, a fault shows this to first order
 _FEW_NODES = 0.01  # gross errors may spoil this share of the magnitudes, and first order holds
 _SAME, _AGREES = 1e-6, 3.0  # in sigmas, between a reading and a set point
+_CLOCK_HOUR = 30.0  # degrees; the shift of every vector group is a multiple of it
 
 
 def likely_cause(network: Network, given: Measurements, solution: Solution) -> Cause | None:
@@ -65,6 +66,8 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
     least = min([without_worst, *(e.trial.objective for e in found)])
     if least > base.limit or not base.plausible:
         found += wrong_units(base, needed)
+    if _wrecked(base) and not any(e.trial.objective <= base.limit for e in found):
+        found += large_shifts(base)
     bar = base.objective - base.outlier_cost
     found = [e for e in found if e.trial.solution.feasible and e.trial.objective < bar]
     if not found:
@@ -76,18 +79,20 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
     bad, left = _with_outliers(best)
     text = f"{best.cause.text}. {_outcome(best, bad, left)}"
     if not _stands(base, best, bad, left, tried):
-        vouched = _at_set_point(base, best.cause)
-        if not (vouched and _stands(base, best, bad, left, tried + vouched)):
+        reason, worst = _coincidence(base, best), base.worst.meters[:1]
+        if not (reason and _stands(base, best, bad, left, tried + worst)):
             return None
-        meter = describe_meter(network, given.kind[vouched[0]], given.site[vouched[0]])
-        text += (
-            f" A wrong reading of the {meter} would fit as well, but it agrees with the case's "
-            "set point there."
-        )
+        meter = describe_meter(network, given.kind[worst[0]], given.site[worst[0]])
+        text += f" A wrong reading of the {meter} would fit as well, but {reason}."
     for cause in tied:
         text += f" This fits about as well: {cause.text[0].lower()}{cause.text[1:]}."
     blamed = None if best.cause.meter is None else int(used[best.cause.meter])
     return replace(best.cause, text=text, meter=blamed)
+
+
+def _wrecked(base: Trial) -> bool:
+    """Whether the state is so far from any real one that first order says nothing there."""
+    return not base.solution.converged or bool(base.odd_nodes.mean() > _FEW_NODES)
 
 
 def _gain_needed(base: Trial) -> float:
@@ -96,8 +101,8 @@ def _gain_needed(base: Trial) -> float:
     With the few worst meters left out it has to restore the fit. No fault comes near that when the
     misfit is spread over the grid or sits on many meters, so such data cost no trial.
     """
-    if not base.solution.converged or base.odd_nodes.mean() > _FEW_NODES:
-        return 0.0  # first order says nothing here
+    if _wrecked(base):
+        return 0.0
     freedom = base.problem.degrees_of_freedom
     far_better = min(_UNDERSTATED * base.limit, freedom + _FAR_BETTER * (base.objective - freedom))
     return _PROMISED_SHARE * max(base.worst.objectives[-1] - max(base.limit, far_better), 0.0)
@@ -119,11 +124,8 @@ def _stands(base: Trial, best: Explanation, bad: list[int], left: float, tried: 
     network, freedom = base.network, max(base.problem.degrees_of_freedom, 1)
     if not left <= _UNDERSTATED * base.limit:
         return False
-    if (branch := best.cause.branch) is not None:
-        ends = network.from_node[branch], network.to_node[branch]
-        near = np.isin(network.site_node[base.meters.site[bad]], ends)
-        if near.sum() > 1:  # something is wrong there, but it is not this
-            return False
+    if np.isin(network.site_node[base.meters.site[bad]], best.nodes).sum() > 1:
+        return False  # something is wrong there, but it is not this
 
     def beats(rival: float) -> bool:
         # A blamed meter is as free to fit as any cause, so only a head start counts here.
@@ -145,19 +147,29 @@ def _stands(base: Trial, best: Explanation, bad: list[int], left: float, tried: 
     return beats(rival.objective + base.outlier_cost * len(bad))
 
 
-def _at_set_point(base: Trial, cause: Cause) -> list[int]:
-    """The worst meter, if it reads the voltage at which a generator at this tap is to hold its bus.
+def _coincidence(base: Trial, best: Explanation) -> str:
+    """Why a cause is likelier than a failure of the worst meter, if that fits as well; or "".
 
-    Before a dead end, a wrong tap and one wrong voltage meter fit alike. But a meter that fails
-    seldom lands on the set point, unless it is stuck at that very number.
+    A meter that fails seldom lands on a number that the case foretells, unless it is stuck there.
     """
-    network, meters, worst = base.network, base.meters, base.worst.meters
-    if cause.name != "tap" or not worst or meters.kind[k := worst[0]] != VM:
-        return []
-    node = meters.site[k]
-    at_tap = node in (network.from_node[cause.branch], network.to_node[cause.branch])
-    off = abs(meters.value[k] - abs(network.stored_voltage[node])) / meters.sigma[k]
-    return [k] if at_tap and network.node_type[node] != PQ and _SAME < off < _AGREES else []
+    network, meters, cause = base.network, base.meters, best.cause
+    if not base.worst.meters:
+        return ""
+    k = base.worst.meters[0]
+    node = network.site_node[meters.site[k]]
+    if cause.name == "tap" and meters.kind[k] == VM and node in best.nodes:
+        off = abs(meters.value[k] - abs(network.stored_voltage[node])) / meters.sigma[k]
+        if network.node_type[node] != PQ and _SAME < off < _AGREES:
+            return "it agrees with the case's set point there"
+    if cause.name == "phase shift" and cause.value is not None and cause.branch is not None:
+        change = cause.value - np.degrees(network.phase_shift[cause.branch])
+        hours = round(change / _CLOCK_HOUR)
+        if hours and abs(change - hours * _CLOCK_HOUR) < _AGREES * best.error < _CLOCK_HOUR / 10:
+            return "the shift is that of a vector group"
+    if cause.name == "closed branch" and node in best.nodes:
+        as_good = best.trial.objective < base.worst.objectives[1] + MARGIN
+        return "it is off by just what would flow there" if as_good else ""
+    return ""
 
 
 def _outcome(best: Explanation, bad: list[int], left: float) -> str:

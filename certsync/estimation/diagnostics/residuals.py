@@ -1,9 +1,11 @@
 """How far noise moves the estimate and its residuals, to first order."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import ndtri
 
 from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.errors import SolverError
@@ -18,10 +20,19 @@ from certsync.grid.zero_injections import with_zero_injections
 from certsync.linalg.analysis import Analysis, analyse
 from certsync.linalg.inverse import Covariance, covariance
 
-# An exact power counts as a meter this many times stiffer than all else near it.
-_EXACT_EMPHASIS = 1e8
-# A residual that keeps less than this share of its meter's variance tests nothing.
-_LEAST_REDUNDANCY = 1e-8
+_FALSE_ALARMS = 0.01  # the chance that clean data lose any meter
+
+
+class Accuracy(NamedTuple):
+    emphasis: float  # an exact power counts as a meter this many times stiffer than all near it
+    rounding: float  # the largest bound on the rounding error at which doubles will do
+    least_redundancy: float  # a residual that keeps less of its meter's variance tests nothing,
+    noise: float  # and so does one that keeps less than this times that bound
+
+
+# Figures that are reported get the first. A search needs three digits, which cost a fifth as much:
+# the bound on the rounding error is for the worst direction, and a meter's row is far from that.
+FINE, ROUGH = Accuracy(1e8, 1e-6, 1e-8, 10), Accuracy(1e3, 1e-2, 1e-6, 1e-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +44,12 @@ class Linearization:
     unknown: BoolArray  # which of each node's (rho, theta) are variables
     covariance: Covariance
     sqrt_weight: RealArray  # of each row; for an exact power, that of its penalty
+    least_redundancy: float
 
     def normalize(self, residual: RealArray, redundancy: RealArray) -> RealArray:
         """Each residual over its own standard deviation; NaN where it has none."""
-        floor = max(_LEAST_REDUNDANCY, 10 * self.covariance.error)
-        return residual / np.sqrt(np.where(self.noisy & (redundancy > floor), redundancy, np.nan))
+        checked = self.noisy & (redundancy > self.least_redundancy)
+        return residual / np.sqrt(np.where(checked, redundancy, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +87,11 @@ class Deflation:
         u = column / np.linalg.norm(column)
         residual = self.residual - u * (u @ self.residual)
         return Deflation(self.fit, residual, self.redundancy - u**2, (*self.directions, u))
+
+
+def default_threshold(tested: int) -> float:
+    """What the largest of this many standard normal values seldom exceeds (Bonferroni)."""
+    return max(3.0, float(-ndtri(_FALSE_ALARMS / 2 / max(tested, 1))))
 
 
 def normalized_residuals(
@@ -118,7 +135,9 @@ def standard_errors(
     return network.to_buses(vm), network.to_buses(deviation[:, 1])
 
 
-def linearize(problem: WlsProblem, voltage: ComplexArray) -> Linearization:
+def linearize(
+    problem: WlsProblem, voltage: ComplexArray, accuracy: Accuracy = FINE
+) -> Linearization:
     """Raises SolverError if the Jacobian is singular at these node voltages."""
     require_observable(problem)
     network, indexing = problem.network, problem.indexing
@@ -144,17 +163,18 @@ def linearize(problem: WlsProblem, voltage: ComplexArray) -> Linearization:
     jacobian = sp.vstack(parts, format="csr")[index][:, unknown.ravel()]
 
     sqrt_weight = np.sqrt(problem.meter_weight)
-    penalised = _with_exact_rows(jacobian, sqrt_weight)
+    penalised = _with_exact_rows(jacobian, sqrt_weight, accuracy.emphasis)
     analysis = indexing.remember_for_pattern(
         ("scalar analysis", unknown.tobytes()), lambda: _of_unknowns(indexing.analysis, unknown)
     )
-    spread = covariance(sp.diags_array(penalised) @ jacobian, analysis)
+    spread = covariance(sp.diags_array(penalised) @ jacobian, analysis, accuracy.rounding)
     if spread is None:
         raise SolverError(
             "the meters' Jacobian is singular at this state, or too nearly so to be inverted"
         )
     residual = kinds.residual(indexing.kind, problem.meter_value, problem.predict(voltage)[index])
-    return Linearization(sqrt_weight * residual, noisy, unknown, spread, penalised)
+    least = max(accuracy.least_redundancy, accuracy.noise * spread.error)
+    return Linearization(sqrt_weight * residual, noisy, unknown, spread, penalised, least)
 
 
 def _of_unknowns(of_nodes: Analysis, unknown: BoolArray) -> Analysis:
@@ -163,7 +183,7 @@ def _of_unknowns(of_nodes: Analysis, unknown: BoolArray) -> Analysis:
     return analyse(of_nodes.to_sparse(np.ones(of_nodes.size))[node][:, node])
 
 
-def _with_exact_rows(jacobian: sp.csr_array, sqrt_weight: RealArray) -> RealArray:
+def _with_exact_rows(jacobian: sp.csr_array, sqrt_weight: RealArray, emphasis: float) -> RealArray:
     """The roots of the weights, with the zeros of exact powers replaced by penalties."""
     exact = np.flatnonzero((sqrt_weight == 0) & (np.diff(jacobian.indptr) > 0))
     if not len(exact):
@@ -172,5 +192,5 @@ def _with_exact_rows(jacobian: sp.csr_array, sqrt_weight: RealArray) -> RealArra
     usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else 1.0
     nearby = np.maximum(np.maximum.reduceat(stiffness[rows.indices], rows.indptr[:-1]), usual)
     sqrt_weight = sqrt_weight.copy()
-    sqrt_weight[exact] = np.sqrt(_EXACT_EMPHASIS * nearby / rows.power(2).sum(axis=1))
+    sqrt_weight[exact] = np.sqrt(emphasis * nearby / rows.power(2).sum(axis=1))
     return sqrt_weight

@@ -11,8 +11,14 @@ from scipy.special import chdtri
 from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray
 from certsync._caching import cached_property
 from certsync.errors import SolverError, UnobservableError
-from certsync.estimation.diagnostics.bad_data import default_threshold
-from certsync.estimation.diagnostics.residuals import Deflation, Linearization, linearize
+from certsync.estimation.diagnostics.fault_columns import FaultColumns
+from certsync.estimation.diagnostics.residuals import (
+    ROUGH,
+    Deflation,
+    Linearization,
+    default_threshold,
+    linearize,
+)
 from certsync.estimation.problem.angles import phase_form
 from certsync.estimation.problem.islands import join, split
 from certsync.estimation.problem.solution import Solution
@@ -32,18 +38,21 @@ _PROBES, ROUGHNESS = 12, 5
 
 _STEPS = 20
 _LENIENT = 1e-4  # the level of chi-square for a fit that counts as restored
-_MOST_OUTLIERS, _FREEDOM_PER_OUTLIER = 10, 8
+FEW_OUTLIERS = 10  # the bad meters that any table may have beside a fault
+_FREEDOM_PER_OUTLIER = 8
 
 
 @dataclass(frozen=True)
 class Cause:
     """One fault of the case or the meter table that explains a failed chi-square test."""
 
-    name: str  # "injection sign", "flow sign", "unit", "open branch", "tap" or "sigma"
+    # "injection sign", "flow sign", "unit", "open branch", "closed branch", "tap", "phase shift"
+    # or "sigma"
+    name: str
     text: str
     branch: int | None = None  # counted from 0
     meter: int | None = None  # its index; None for a zero injection that `estimate` added
-    value: float | None = None  # the tap ratio, or the factor that the powers need
+    value: float | None = None  # the tap ratio, the shift in degrees, or the powers' factor
 
 
 class Outliers(NamedTuple):
@@ -68,10 +77,7 @@ class Trial:
 
     @property
     def odd_nodes(self) -> BoolArray:
-        """Where the magnitude is implausible, and the case does not itself store such a one."""
-        stored = self.network.stored_voltage
-        expected = implausible(stored) & (stored != 0)
-        return implausible(self.solution.voltage) & ~expected
+        return _odd_nodes(self.network, self.solution.voltage)
 
     @property
     def plausible(self) -> bool:
@@ -91,9 +97,14 @@ class Trial:
     def linear(self) -> Linearization | None:
         """None where the Jacobian is singular, as at a state that absurd readings have wrecked."""
         try:
-            return linearize(self.problem, self.solution.voltage)
+            return linearize(self.problem, self.solution.voltage, ROUGH)
         except (SolverError, UnobservableError):
             return None
+
+    @cached_property
+    def fault_columns(self) -> FaultColumns:
+        assert self.linear is not None
+        return FaultColumns(self.problem, self.solution.voltage, self.linear)
 
     @cached_property
     def predicted(self) -> RealArray:
@@ -136,7 +147,7 @@ class Trial:
         """
         left, fitted = self.residuals, np.flatnonzero(self.problem.active[: len(self.meters)])
         allowed = ~np.isin(fitted, barred)
-        most = spare + min(_MOST_OUTLIERS, self.problem.degrees_of_freedom // _FREEDOM_PER_OUTLIER)
+        most = spare + min(FEW_OUTLIERS, self.problem.degrees_of_freedom // _FREEDOM_PER_OUTLIER)
         worst: list[int] = []
         objectives = [self.objective]
         while left and len(worst) < most:
@@ -157,6 +168,8 @@ class Explanation:
     cause: Cause
     trial: Trial
     handicap: float = 0.0  # for what it was free to fit, and for how unlikely it is beforehand
+    nodes: tuple[int, ...] = ()  # at which a fault of the case lies
+    error: float = 0.0  # the standard error of a fitted phase shift, in degrees
 
     @property
     def cost(self) -> float:
@@ -173,10 +186,28 @@ def local_fit(
     active = np.ones(len(meters), dtype=bool)
     active[list(without)] = False
     problem = pose(network, meters, active=active)
+    return Trial(network, meters, problem, _descend(problem, start))
+
+
+def refit(problem: WlsProblem, start: ComplexArray) -> Solution:
+    """Descend from these node voltages, and start afresh if gross errors had wrecked them."""
+    solution = _descend(problem, start)
+    if solution.converged and not _odd_nodes(problem.network, solution.voltage).any():
+        return solution
+    return min(solution, _descend(problem, None), key=lambda each: each.objective)
+
+
+def _descend(problem: WlsProblem, start: ComplexArray | None) -> Solution:
     if start is None:
         islands = split(problem)
         start = join(islands, [_first_start(island.problem) for island in islands])
-    return Trial(network, meters, problem, find_minimum(problem, start, max_iterations=_STEPS))
+    return find_minimum(problem, start, max_iterations=_STEPS)
+
+
+def _odd_nodes(network: Network, voltage: ComplexArray) -> BoolArray:
+    """Where the magnitude is implausible, and the case does not itself store such a one."""
+    stored = network.stored_voltage
+    return implausible(voltage) & ~(implausible(stored) & (stored != 0))
 
 
 def _first_start(problem: WlsProblem) -> ComplexArray:

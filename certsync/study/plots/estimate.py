@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from certsync.errors import SolverError
-from certsync.estimation.diagnostics.bad_data import default_threshold
+from certsync.estimation.diagnostics.residuals import default_threshold
 from certsync.estimation.results import Estimate, meter_residuals, scaled_residuals
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity

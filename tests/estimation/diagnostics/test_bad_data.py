@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 
 import certsync as cs
-from certsync.estimation.diagnostics.bad_data import default_threshold
+from certsync.estimation.diagnostics.residuals import default_threshold
 from certsync.grid.measurements import VM, P, Q
 from certsync.grid.places import describe_meter
 from tests.estimation.metering import IA, IM, VA, every_meter, grid, place, spoil
 from tests.support import load, simulated
 
 pytestmark = pytest.mark.filterwarnings("error::certsync.CertsyncWarning")
+
+
+def told(result, code):
+    return " ".join(warning for warning in result.warnings if warning.code == code)
 
 
 def test_one_bad_meter_is_removed_alone():
@@ -88,23 +92,25 @@ def test_a_critical_meter_stays_and_no_good_one_goes_in_its_place():
     # Losses and charging betray the only voltage meter, and implicate good meters with it.
     scores = np.abs(cs.normalized_residuals(network, meters, cs.estimate(network, meters).voltage))
     assert np.argmax(scores) == 0 and (scores > 4).sum() > 2
-    with pytest.warns(cs.CertsyncWarning, match="bad data remains among the meters at bus 1:"):
-        result = cs.estimate(network, meters, remove_bad_data=True)
+    result = cs.Estimator(network, remove_bad_data=True).estimate(meters)
+    assert "bad data remains among the meters at bus 1:" in told(result, "bad data remains")
     assert result.removed == (20,) and not result.chi_square.passed
 
 
 def test_of_two_meters_that_only_check_each_other_neither_goes():
     network = grid(2, [(1, 2, 0, 0.1)])
     meters = spoil(place(network, [VM, Q, P, P], [0, 2, 2, 3]), [2], 30)
-    with pytest.warns(cs.CertsyncWarning, match="buses 1, 2"):
-        result = cs.estimate(network, meters, remove_bad_data=True)
+    result = cs.Estimator(network, remove_bad_data=True).estimate(meters)
+    pair = "P at the from end of branch 1 and P at the to end of branch 1 check only each other"
+    assert "buses 1, 2" in told(result, "bad data remains")
+    assert pair in told(result, "bad data remains")
     assert not result.removed and not result.chi_square.passed
 
 
 def test_a_tiny_threshold_never_costs_observability():
     network, meters, _ = simulated("case9", meters="all", sigma_vm=0.004)
-    with pytest.warns(cs.CertsyncWarning, match="bad data remains"):
-        result = cs.estimate(network, meters, remove_bad_data=True, bad_data_threshold=1e-6)
+    result = cs.Estimator(network, remove_bad_data=True, bad_data_threshold=1e-6).estimate(meters)
+    assert told(result, "bad data remains")
     assert len(result.removed) > len(meters) / 2
     kept = meters.select(np.delete(np.arange(len(meters)), result.removed))
     assert cs.observability(network, kept).observable
