@@ -457,13 +457,21 @@ def check_island(data: Any, phases: bool, low: Fraction, high: Any, rule: Rule |
 def heading(proof: Any) -> tuple[bool, Fraction, Any]:
     """Whether the proof is about a bare matrix, and its range of magnitudes."""
     require(field(proof, "format") == "certsync proof", "it is not a certsync proof")
-    require(field(proof, "version") == 1, "its version is not 1, which this checker reads")
+    require(
+        field(proof, "version") in (1, 2), "its version is not 1 or 2, which this checker reads"
+    )
     phases = field(proof, "problem", {"grid", "phases"}) == "phases"
     ranged = field(proof, "vm_range") is not None
     low, high = field(proof, "vm_range", (float, float)) if ranged else (ZERO, INF)
     require(0 <= low < high, "'vm_range' is not a range of magnitudes")
     require(field(proof, "islands", [None]), "it has no islands")
+    left_out_buses(proof)
     return phases, low, high
+
+
+def left_out_buses(proof: Any) -> list:
+    """Since version 2, a proof may be about part of a grid. Only the meters can tell if rightly."""
+    return field(field(proof, "changes"), "left_out_buses", [None]) if proof["version"] > 1 else []
 
 
 def check(proof: Any, rules: Sequence[Rule] = ()) -> Verdict:
@@ -486,6 +494,8 @@ def describe(proof: Any, verdict: Verdict) -> list[str]:
     region = f"only magnitudes from {span[0]} to {span[1]} per unit" if span else "all magnitudes"
     region = "unit phasors" if proof["problem"] == "phases" else f"{region}, the exact meters met"
     claim = f"the point is {'optimal in the region' if span else 'globally optimal'}, up to the gap"
+    if count := len(left_out_buses(proof)):
+        claim += f", on a part of the grid that leaves out {count} of its buses"
     return [
         f"Rejected: {fault}." if fault else f"Accepted: {claim}.",
         f"  lower bound  {digits(bound, 16, ROUND_FLOOR)}",

@@ -6,24 +6,28 @@ import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, combine, refuse, transfer, unround
-from certsync.errors import Notice
+from certsync.errors import InputError, Notice, UnobservableError
 from certsync.estimation.bounds.region import covers, within
 from certsync.estimation.bounds.request import Request
+from certsync.estimation.bridged import UNCOVERED
 from certsync.estimation.diagnostics.fit import chi_square
-from certsync.estimation.fitting import pose_islands
+from certsync.estimation.fitting import Fitter, observable_islands
+from certsync.estimation.observability.partial import bounded, left_out
 from certsync.estimation.problem.islands import Island
+from certsync.estimation.problem.part import completed
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import Solution, bus_state, evaluate, node_state
 from certsync.estimation.problem.wls import Magnitudes, WlsProblem
-from certsync.estimation.results import Judgement
+from certsync.estimation.results import Judgement, fitted_states
 from certsync.estimation.solve.across_islands import gather, search_islands
 from certsync.estimation.solve.feasibility import distance, nearest_feasible
 from certsync.estimation.solve.minimum import settle
 from certsync.estimation.solve.search import Found
+from certsync.estimation.solve.starts import no_load_phases
 from certsync.grid.kinds import KINDS
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 from certsync.grid.places import describe_meter, name_buses
-from certsync.grid.zero_injections import with_zero_injections
 
 
 def certify_state(
@@ -37,6 +41,7 @@ def certify_state(
     zero_injections: bool = False,
     vm_range: tuple[float, float] | None = None,
     angle_range_degree: float | None = None,
+    partial: bool = False,
 ) -> Judgement:
     """Bound how far these bus voltages are from the optimum of `estimate`'s problem.
 
@@ -44,14 +49,25 @@ def certify_state(
     stays tight when the given digits are few. The state is judged as it is given. It is feasible
     only if its digits hide a state that meets the exact meters, and it is certified only if that
     state is too, at nearly the same objective.
+    With `partial`, only the buses that the meters determine are judged; the others may be NaN.
     """
     measurements = meters_on(network, measurements)
-    given = node_state(network, voltage)
+    given = node_state(network, voltage, partial=partial)
     request = Request(prove, tolerance, vm_range, angle_range_degree)
-    meters = with_zero_injections(network, measurements) if zero_injections else measurements
-    problem, islands = pose_islands(network, meters, magnitudes)
-    found = search_islands(islands, request, {}, given)
+    fitter = Fitter(network, measurements, request, magnitudes, zero_injections, partial)
+    reduction, notices = _judged(fitter.reduction)
+    network, given = reduction.fitted_network, reduction.to_fitted_nodes(given)
+    if missing := network.buses_at(np.isnan(given)):
+        raise InputError(
+            f"the state has no voltage for {name_buses(missing)}, which the meters determine"
+        )
+    problem = reduction.pose(magnitudes)
+    islands = observable_islands(problem)
+    start = completed(network, given, no_load_phases(network)) if partial else given
+    found = search_islands(islands, request, {}, start)
     best = gather(problem, islands, found, request)
+    if partial:  # no state gives a star point beside an unobservable bus
+        given = completed(network, given, best.solution.voltage)
 
     live = network.bus_node >= 0
     stated = np.asarray(voltage, dtype=np.complex128)[live]
@@ -81,22 +97,36 @@ def certify_state(
     judged, better = (bus_state(problem, v) for v in (given, best.solution.voltage))
     vm_apart, va_apart = distance(judged[live], better[live]).max(axis=0)
     return Judgement(
-        judged,
+        reduction.reported(judged),
         verdict.objective,
         refuse(verdict, str(warnings[0])) if warnings else verdict,
         chi_square(verdict.objective, problem.degrees_of_freedom),
         "fixed" if problem.indexing.all_held else "free",
         any(part.bettered for part in parts),
-        better,
+        reduction.reported(better),
         best.certificate,
         float(vm_apart),
         float(np.degrees(va_apart)),
-        tuple(warnings),
+        (*warnings, *notices),
         best.evidence,
-        network=network,
+        network=reduction.network,
         measurements=measurements,
         zero_injections=zero_injections,
+        partial=partial,
+        unobservable_buses=fitter.reduction.unobservable_buses,
+        fitted_states=fitted_states(reduction, given, best.solution.voltage),
     )
+
+
+def _judged(reduction: Reduction) -> tuple[Reduction, list[Notice]]:
+    """What a bound covers of the buses that the meters determine, and the warnings of that."""
+    covered, notices = bounded(reduction), left_out(reduction)
+    if covered is None:
+        raise UnobservableError(f"no bus can be judged. {UNCOVERED}", reduction.unobservable_buses)
+    dark = set(reduction.unobservable_buses)
+    if buses := tuple(bus for bus in covered.unobservable_buses if bus not in dark):
+        notices.append(Notice("partial", f"{UNCOVERED} So the verdict omits {name_buses(buses)}."))
+    return covered, notices
 
 
 @dataclass(frozen=True)

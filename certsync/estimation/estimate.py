@@ -8,7 +8,6 @@ from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.fitting import Fitter
 from certsync.estimation.problem.layout import Layout
-from certsync.estimation.problem.solution import node_state
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.removal import estimate_without_bad_data
 from certsync.estimation.results import Estimate
@@ -25,6 +24,7 @@ class Settings:
     remove_bad_data: bool
     bad_data_threshold: float | None
     zero_injections: bool
+    partial: bool = False
 
     def __post_init__(self) -> None:
         threshold = self.bad_data_threshold
@@ -47,6 +47,7 @@ def estimate(
     angle_range_degree: float | None = None,
     tests: Sequence[str] = TESTS,
     extra_starts: int = 0,
+    partial: bool = False,
 ) -> Estimate:
     """Minimise the sum of (residual / sigma)^2 over bus voltages, and certify the minimum.
 
@@ -62,14 +63,17 @@ def estimate(
     this near the estimate's; meters that are not in pairs may need one.
     `tests` limits the certificate to some of "local", "floor" and "sector", for ablations.
     `extra_starts` adds that many seeded random starts, whatever the verdict, to fill `minima`.
+    `partial` estimates the buses that the meters determine, and gives NaN for the others.
 
-    Raises UnobservableError if the meters do not determine the state.
+    Raises UnobservableError if the meters do not determine the state, or with `partial` any bus.
     """
     require_network(network)
     request = Request(
         prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
     )
-    settings = Settings(request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections)
+    settings = Settings(
+        request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial
+    )
     return estimate_with(network, measurements, settings, start)
 
 
@@ -84,10 +88,8 @@ def estimate_with(
     """`last`, the previous snapshot's state, replaces the search if it leads to a sure result."""
     measurements = meters_on(network, measurements)
     options = settings.request, settings.magnitudes, settings.zero_injections
-    fitter = Fitter(network, measurements, *options, layout=layout)
-    given = None if start is None else node_state(network, start)
-    last = None if last is None else node_state(network, last)
-    fit = fitter.fit(start=given, last=last)
+    fitter = Fitter(network, measurements, *options, settings.partial, layout)
+    fit = fitter.fit(start=fitter.starting_at(start), last=fitter.starting_at(last))
     if settings.remove_bad_data:
         return estimate_without_bad_data(fitter, fit, settings.bad_data_threshold)
     cause = fitter.diagnose(fit)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
+import numpy as np
+
 from certsync._arrays import ComplexArray
 from certsync.certificate import default_tolerance
 from certsync.errors import InputError
@@ -42,6 +44,7 @@ class Estimator:
         angle_range_degree: float | None = None,
         tests: Sequence[str] = TESTS,
         extra_starts: int = 0,
+        partial: bool = False,
     ) -> None:
         # A wrong setting is refused here, lest it pass for a fault of every snapshot.
         require_network(network)
@@ -49,17 +52,17 @@ class Estimator:
             raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
         default_tolerance(0.0, 0.0, tolerance)
         self.network = network
-        given = None if start is None else node_state(network, start)
+        given = None if start is None else node_state(network, start, partial=partial)
         self._start = None if given is None else network.to_buses(given)
         # An unusual start may lead to a better state than any that the shortcut rules out.
-        self._may_follow = given is None or within(USUAL, given)
+        self._may_follow = given is None or within(USUAL, given[~np.isnan(given)])
         self._last: ComplexArray | None = None
         self._layout = Layout(network)
         request = Request(
             prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
         )
         self._settings = Settings(
-            request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections
+            request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial
         )
 
     def estimate(self, measurements: Measurements) -> Estimate:
@@ -73,7 +76,7 @@ class Estimator:
         request = replace(self._settings.request, previous=result.evidence)
         self._settings = replace(self._settings, request=request)
         # Trouble tends to last, and a shortcut that fails is wasted.
-        live = result.voltage[self.network.bus_node >= 0]
+        live = result.voltage[(self.network.bus_node >= 0) & ~np.isnan(result.voltage)]
         promising = result.converged and may_be_followed(result.certificate, live, request)
         self._last = result.voltage.copy() if promising and self._may_follow else None
         return result

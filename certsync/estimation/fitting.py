@@ -3,25 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from certsync._arrays import ComplexArray
 from certsync._caching import cached_property
 from certsync.errors import Notice
 from certsync.estimation.bounds.request import Request
+from certsync.estimation.bridged import certify_bridged
 from certsync.estimation.diagnostics.causes import likely_cause
 from certsync.estimation.diagnostics.currents import doubts_about_currents
 from certsync.estimation.diagnostics.fit import ChiSquare, chi_square, explain_fit
 from certsync.estimation.diagnostics.trials import Cause
 from certsync.estimation.observability.determined import require_observable
+from certsync.estimation.observability.partial import left_out, reduce
 from certsync.estimation.problem.islands import Island, split
 from certsync.estimation.problem.layout import Layout
+from certsync.estimation.problem.part import completed
 from certsync.estimation.problem.reduction import Reduction
-from certsync.estimation.problem.solution import bus_state
+from certsync.estimation.problem.solution import bus_state, node_state
 from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
-from certsync.estimation.results import Estimate
+from certsync.estimation.results import Estimate, fitted_states
 from certsync.estimation.solve.across_islands import follow_islands, gather, search_islands
 from certsync.estimation.solve.limits import doubts_about_range
 from certsync.estimation.solve.record import Minimum
 from certsync.estimation.solve.search import Found, timed
+from certsync.estimation.solve.starts import no_load_phases
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.zero_injections import with_zero_injections
@@ -50,6 +56,7 @@ class Fitter:
         request: Request,
         magnitudes: Magnitudes,
         zero_injections: bool,
+        partial: bool = False,
         layout: Layout | None = None,
     ) -> None:
         self.network, self.given, self.layout = network, given, layout
@@ -59,6 +66,19 @@ class Fitter:
             with_zero_injections(network, given)  # warns that there are none
         self.seconds: dict[str, float] = {}
         self.iterations = 0
+        self.partial = partial
+        with timed(self.seconds, "setup"):
+            self.reduction = reduce(network, given, self.zero_injections, partial)
+
+    def starting_at(self, voltage: ComplexArray | None) -> ComplexArray | None:
+        """A caller's bus voltages on the fitted nodes. In a partial estimate some may be NaN."""
+        if voltage is None:
+            return None
+        nodes = node_state(self.network, voltage, partial=self.partial)
+        nodes, network = self.reduction.to_fitted_nodes(nodes), self.reduction.fitted_network
+        if self.partial and np.isnan(nodes).any():
+            return completed(network, nodes, no_load_phases(network))
+        return nodes
 
     def fit(
         self,
@@ -71,18 +91,20 @@ class Fitter:
         """Pose the problem, by default of all the meters, then search and certify each island.
 
         `start` is tried first. `last`, the previous snapshot's state, replaces the search if it
-        leads to a sure result. Both are node voltages.
+        leads to a sure result. Both are voltages of the fitted nodes.
         """
         seconds, request = self.seconds, request or self.request
-        reduction = reduction or Reduction(self.network, self.given, (), self.zero_injections)
+        reduction = reduction or self.reduction
         with timed(seconds, "setup"):
-            layout = self.layout if reduction.nodes is None else None
+            layout = self.layout if reduction.part is None else None
             problem = reduction.pose(self.magnitudes, layout)
-            islands = _observable_islands(problem, layout)
+            islands = observable_islands(problem, layout)
         parts = None if last is None else follow_islands(islands, request, seconds, last)
         parts = parts or search_islands(islands, request, seconds, start)
         found = gather(problem, islands, parts, request)
         self.iterations += found.iterations
+        if reduction.part and reduction.part.placeholders.size:
+            found = certify_bridged(reduction, problem, found, self.magnitudes, request, seconds)
         return Fit(reduction, problem, found)
 
     def diagnose(self, fit: Fit) -> Cause | None:
@@ -95,9 +117,10 @@ class Fitter:
     def result(self, fit: Fit, cause: Cause | None, notices: Sequence[Notice]) -> Estimate:
         """The fit in the caller's terms. The `notices` follow its own warnings."""
         problem, found, test = fit.problem, fit.found, fit.chi_square
-        solution = found.solution
+        solution, reduction = found.solution, fit.reduction
         with timed(self.seconds, "diagnostics"):
             warnings = [
+                *left_out(reduction),
                 *explain_fit(problem, solution, test),
                 *doubts_about_range(problem, solution, self.request.vm_range),
                 *doubts_about_currents(problem, solution, found.certificate),
@@ -105,12 +128,12 @@ class Fitter:
             ]
         if cause and cause.meter is not None:
             cause = replace(cause, meter=fit.reduction.given_position(cause.meter))
-        voltage = bus_state(problem, solution.voltage)
+        voltage = reduction.reported(bus_state(problem, solution.voltage))
 
         def by_bus(minimum: Minimum) -> Minimum:
             same = minimum.voltage is solution.voltage
             state = voltage.copy() if same else bus_state(problem, minimum.voltage)
-            return Minimum(state, minimum.objective, minimum.start)
+            return Minimum(reduction.reported(state), minimum.objective, minimum.start)
 
         return Estimate(
             voltage=voltage,
@@ -132,6 +155,9 @@ class Fitter:
             measurements=self.given,
             minima=tuple(map(by_bus, found.minima)),
             searches=found.searches,
+            partial=self.partial,
+            unobservable_buses=reduction.unobservable_buses,
+            fitted_states=fitted_states(reduction, solution.voltage),
         )
 
 
@@ -139,9 +165,9 @@ def pose_islands(
     network: Network, measurements: Measurements, magnitudes: str
 ) -> tuple[WlsProblem, list[Island]]:
     problem = pose(network, measurements, magnitudes)
-    return problem, _observable_islands(problem)
+    return problem, observable_islands(problem)
 
 
-def _observable_islands(problem: WlsProblem, layout: Layout | None = None) -> list[Island]:
+def observable_islands(problem: WlsProblem, layout: Layout | None = None) -> list[Island]:
     require_observable(problem)
     return split(problem, layout)

@@ -1,6 +1,6 @@
 """What the entry points return, and what can be worked out from it afterwards."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,12 +9,15 @@ from certsync.certificate import Certificate
 from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.diagnostics.fit import ChiSquare
-from certsync.estimation.diagnostics.residuals import normalized_residuals, standard_errors
+from certsync.estimation.diagnostics.residuals import linearize
 from certsync.estimation.diagnostics.trials import Cause
+from certsync.estimation.observability.partial import reduce
 from certsync.estimation.problem.reduction import Reduction
-from certsync.estimation.problem.wls import Magnitudes
+from certsync.estimation.problem.solution import node_state
+from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.record import Minimum, SearchRecord
 from certsync.grid import kinds
+from certsync.grid.labels import Label
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 
@@ -51,6 +54,11 @@ class Estimate:
     minima: tuple[Minimum, ...] = field(default=(), repr=False, kw_only=True)
     # Per island, the starts and attempts that were made, and why no more
     searches: tuple[SearchRecord, ...] = field(default=(), repr=False, kw_only=True)
+    partial: bool = field(default=False, kw_only=True)  # whether buses might be left out
+    # The labels of the buses that a partial result leaves out. Their voltages are NaN.
+    unobservable_buses: tuple[Label, ...] = field(default=(), kw_only=True)
+    # Private. If some are left out, the state per node, with NaN at those not fitted.
+    fitted_states: tuple[ComplexArray, ...] = field(default=(), repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,11 @@ class Judgement:
     network: Network | None = field(default=None, repr=False, kw_only=True)
     measurements: Measurements | None = field(default=None, repr=False, kw_only=True)
     zero_injections: bool = field(default=False, kw_only=True)
+    partial: bool = field(default=False, kw_only=True)  # whether buses might be left out
+    # The labels of the buses that a partial result leaves out. Their voltages are NaN.
+    unobservable_buses: tuple[Label, ...] = field(default=(), kw_only=True)
+    # Private. If some are left out, the given and the best state per node; NaN where not fitted.
+    fitted_states: tuple[ComplexArray, ...] = field(default=(), repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,29 +122,48 @@ def meter_residuals(network: Network, given: Measurements, result: Estimate) -> 
     Raises SolverError if the Jacobian is singular at the estimate.
     """
     scaled, reduction = scaled_residuals(network, given, result), _reduction(network, given, result)
-    normalized = normalized_residuals(
-        network, reduction.meters, result.voltage, magnitudes=_held(result)
-    )
-    return reduction.to_given_meters(normalized, fill=scaled)
+    fit = linearize(*_fitted(reduction, result))
+    normalized = fit.normalize(fit.residual, fit.covariance.redundancy)
+    removed = np.isin(np.arange(len(given)), result.removed)
+    return reduction.to_given_meters(normalized, fill=np.where(removed, scaled, np.nan))
 
 
 def state_errors(
     network: Network, given: Measurements, result: Estimate
 ) -> tuple[RealArray, RealArray]:
     """The `standard_errors` of an estimate made from the `given` meters."""
-    meters = _reduction(network, given, result).meters
-    return standard_errors(network, meters, result.voltage, magnitudes=_held(result))
+    reduction = _reduction(network, given, result)
+    vm, va = errors_by_bus(*_fitted(reduction, result))
+    return reduction.reported(vm), reduction.reported(va)
+
+
+def errors_by_bus(problem: WlsProblem, nodes: ComplexArray) -> tuple[RealArray, RealArray]:
+    fit = linearize(problem, nodes)
+    deviation = np.zeros(fit.unknown.shape)
+    deviation[fit.unknown] = np.sqrt(fit.covariance.variance)
+    vm = np.where(problem.indexing.held, 0, deviation[:, 0] * np.abs(nodes))
+    return problem.network.to_buses(vm), problem.network.to_buses(deviation[:, 1])
+
+
+def fitted_states(reduction: Reduction, *states: ComplexArray) -> tuple[ComplexArray, ...]:
+    """What a partial result keeps of these voltages, which its buses alone do not give back."""
+    return () if reduction.part is None else tuple(map(reduction.to_given_nodes, states))
 
 
 def _residuals(network: Network, given: Measurements, result: Estimate) -> RealArray:
     given = meters_on(network, given)
-    predicted = kinds.read(network, given.kind, given.site, network.to_nodes(result.voltage))
+    nodes = network.to_nodes(result.voltage, partial=True)
+    predicted = kinds.read(network, given.kind, given.site, nodes)
     return kinds.residual(given.kind, given.value, predicted)
 
 
 def _reduction(network: Network, given: Measurements, result: Estimate) -> Reduction:
-    return Reduction(network, meters_on(network, given), result.removed, result.zero_injections)
+    reduction = reduce(network, meters_on(network, given), result.zero_injections, result.partial)
+    return replace(reduction, removed=result.removed)
 
 
-def _held(result: Estimate) -> Magnitudes:
-    return "fixed" if result.magnitudes == "fixed" else "auto"
+def _fitted(reduction: Reduction, result: Estimate) -> tuple[WlsProblem, ComplexArray]:
+    problem = reduction.pose("fixed" if result.magnitudes == "fixed" else "auto")
+    if result.fitted_states:
+        return problem, reduction.to_fitted_nodes(result.fitted_states[0])
+    return problem, node_state(problem.network, result.voltage)

@@ -15,6 +15,7 @@ class BranchFlows:
 
     Powers are positive into the branch, so its two ends add up to its losses. A branch out of
     service carries 0. A current is NaN where the base voltage is unknown, as at a star point.
+    All is NaN for a branch to a bus whose voltage is NaN, as in a partial estimate.
     """
 
     branch: Array  # its label: a row of the case, from 1; "line 3", "trafo3w 1 mv", ...
@@ -33,8 +34,9 @@ def branch_flows(network: Network, voltage: ComplexArray) -> BranchFlows:
     star point, and from there to mv and to lv.
     """
     require_network(network)
-    v, ends = network.to_nodes(voltage), slice(network.n_nodes, None)
-    s_from, s_to = network.base_mva * network.site_power(v)[ends].reshape(2, -1) + 0.0
+    v, ends = network.to_nodes(voltage, partial=True), slice(network.n_nodes, None)
+    power = np.where(network.site_node[ends] >= 0, network.site_power(v)[ends], 0)
+    s_from, s_to = network.base_mva * power.reshape(2, -1) + 0.0
     kv = site_kv(network)[ends]
     base_ka = network.base_mva / (np.sqrt(3) * np.where(kv > 0, kv, np.nan))
     current = np.abs(network.site_admittance @ v)[ends] * base_ka

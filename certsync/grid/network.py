@@ -66,6 +66,8 @@ class Network(Frozen):
     taps: Taps | None = None  # None: it is not known which branches are transformers
     # What it was compiled from. An edited copy keeps it: `case_of` tells whether it still holds.
     case: "Case | None" = field(default=None, kw_only=True)
+    # In a part of a grid, the nodes that have lost a branch, and so inject an unknown current
+    severed: BoolArray | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         named = np.asarray(self.bus_ids).dtype.kind == "U"
@@ -160,7 +162,7 @@ class Network(Frozen):
         zero = ~self.auxiliary & (self.node_type == PQ) & (self.injection == 0)
         zero[self.bus_node[self.injects & (self.bus_node >= 0)]] = False
         zero[self.reference_nodes] = False
-        return zero
+        return zero if self.severed is None else zero & ~self.severed
 
     @derived
     def series_admittance(self) -> ComplexArray:
@@ -252,14 +254,22 @@ class Network(Frozen):
         """Values per bus from values per node; 0 at a bus out of service."""
         return np.where(self.bus_node >= 0, node_values[self.bus_node], 0)
 
-    def to_nodes(self, voltage: ComplexArray) -> ComplexArray:
-        """Node voltages from bus voltages; auxiliary nodes follow from their zero current."""
+    def to_nodes(self, voltage: ComplexArray, *, partial: bool = False) -> ComplexArray:
+        """Node voltages from bus voltages; auxiliary nodes follow from their zero current.
+
+        A `partial` state may hold NaN, and then so does every node that would follow from it.
+        """
         voltage = np.asarray(voltage, dtype=np.complex128)
         if voltage.shape != (self.n_buses,):
             raise InputError(f"expected {self.n_buses} bus voltages, got shape {voltage.shape}")
         live = self.bus_node >= 0
         if not np.isfinite(voltage[live]).all():
-            raise InputError("the voltages must be finite")
+            unknown = np.isnan(voltage)
+            if not (partial and 0 < np.count_nonzero(unknown[live]) < np.count_nonzero(live)):
+                raise InputError("the voltages must be finite")
+            guesses = 0, np.random.default_rng(0).uniform(1, 2, self.n_buses)
+            one, other = (self.to_nodes(np.where(unknown, guess, voltage)) for guess in guesses)
+            return np.where(one == other, one, complex(np.nan, np.nan))
         nodes = np.zeros(self.n_nodes, dtype=np.complex128)
         nodes[self.bus_node[live]] = voltage[live]
         if self.auxiliary.any():

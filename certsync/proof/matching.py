@@ -10,14 +10,17 @@ import numpy as np
 
 from certsync import checker
 from certsync._arrays import ComplexArray
-from certsync.errors import InputError
-from certsync.estimation.problem.islands import Island, join
+from certsync.errors import InputError, UnobservableError
+from certsync.estimation.meters.idle import aimless_angles
+from certsync.estimation.problem.islands import Island, join, split
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import bus_state
 from certsync.estimation.problem.wls import pose
+from certsync.grid import kinds
 from certsync.grid.kinds import NUMBERS
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.grid.places import describe_meter
+from certsync.grid.places import describe_meter, name_buses
 from certsync.proof.statement import (
     Changes,
     Grid,
@@ -166,20 +169,31 @@ def _match_grid(
     proof: Record, network: Network, given: Measurements
 ) -> tuple[Record, list[str], ComplexArray, list[checker.Rule]]:
     """Make the changes that the proof declares, and require that they lead to its problem."""
-    whole, changes = pose(network, given), _declared(checker.field(proof, "changes"), given)
+    kinds.check_sites(network, given.kind, given.site)
+    changes = _declared(proof, given)
     try:
-        islands = changes.islands(network, given)
-    except InputError:
+        reduction = changes.reduction(network, given)
+        problem = changes.posed(reduction)
+        islands = split(problem)
+    except (InputError, UnobservableError):
+        pose(network, given)  # the fault may be the caller's own
         raise _MismatchError("other meters") from None
+    left_out = network.buses_at(~reduction.part.nodes) if reduction.part else ()
+    if checker.left_out_buses(proof) != list(left_out):
+        ours = name_buses(left_out) if left_out else "no bus"
+        raise _MismatchError(f"another part of the grid, as these meters leave out {ours}")
     statements = [grid_statement(island.problem) for island in islands]
     own = _restated(proof, statements, [len(island.nodes) for island in islands], "grid")
-    point = bus_state(whole, join(islands, _points(proof)))
+    point = reduction.reported(bus_state(problem, join(islands, _points(proof))))
     rules = [own_rule(island.problem) for island in islands]
-    return own, _in_words(changes, network, given, islands), point, rules
+    return own, _in_words(reduction, left_out, islands), point, rules
 
 
-def _declared(record: Any, given: Measurements) -> Changes:
+def _declared(proof: Record, given: Measurements) -> Changes:
+    record = checker.field(proof, "changes")
     flags = [checker.field(record, key) for key in ("zero_injections", "fixed_magnitudes")]
+    if proof["version"] > 1:
+        flags += [True, checker.field(record, "partial")]
     checker.require(all(type(flag) is bool for flag in flags), "a change is not true or false")
     shape = [(set(NUMBERS), range(2**31), float, float)]
     left, removed = np.ones(len(given), dtype=bool), []
@@ -194,14 +208,23 @@ def _declared(record: Any, given: Measurements) -> Changes:
     return Changes(tuple(removed), *flags)
 
 
-def _in_words(
-    changes: Changes, network: Network, given: Measurements, islands: list[Island]
-) -> list[str]:
+def _in_words(reduction: Reduction, left_out: tuple[Any, ...], islands: list[Island]) -> list[str]:
+    network, given = reduction.network, reduction.given
     words = [
         f"the meter of {describe_meter(network, given.kind[k], given.site[k])} is left out"
-        for k in changes.removed
+        for k in reduction.removed
     ]
-    if zeros := len(changes.fitted(network, given)) + len(changes.removed) - len(given):
+    unused = len(given) - len(reduction.removed) - len(reduction.kept)
+    angles = aimless_angles(given.kind, given.site, given.value, given.sigma)
+    if aimless := np.count_nonzero(angles[list(reduction.unused)]):
+        words.append(f"the angles of currents that read 0 are left out, {aimless} in all")
+    if reduction.part:
+        place = name_buses(left_out) if left_out else "a star point or an open line end"
+        words.append(
+            f"nothing is claimed of {place}, which the meters do not determine on their own, and "
+            f"{unused - aimless} meters are left out for that"
+        )
+    if zeros := len(reduction.meters) - len(reduction.kept):
         words.append(f"{zeros} exact zeros of P or Q are added, at buses without load or source")
     if fixed := sum(len(fixed_nodes(island.problem)) for island in islands):
         words.append(f"{fixed} magnitudes are fixed at their readings, though those have a sigma")

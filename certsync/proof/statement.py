@@ -1,14 +1,15 @@
 """What a proof is about: a problem, as the plain lists that the file holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, IntArray
-from certsync.errors import InputError
-from certsync.estimation.problem.islands import Island, split
+from certsync.errors import InputError, UnobservableError
+from certsync.estimation.bridged import UNCOVERED
+from certsync.estimation.observability.partial import bounded, reduce
 from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid import kinds
@@ -28,13 +29,22 @@ class Changes:
     removed: tuple[int, ...] = ()
     zero_injections: bool = False
     fixed_magnitudes: bool = False
+    # What these leave out follows from the meters, so a proof can choose neither buses nor meters.
+    aimless_angles: bool = False  # those of the currents that read zero
+    partial: bool = False  # the buses that the meters do not determine; it implies the former
 
-    def fitted(self, network: Network, given: Measurements) -> Measurements:
-        return Reduction(network, given, self.removed, self.zero_injections).meters
+    def reduction(self, network: Network, given: Measurements) -> Reduction:
+        """Raises UnobservableError if it is partial, and a bound can cover no bus."""
+        if not (self.aimless_angles or self.partial):
+            return Reduction(network, given, self.removed, self.zero_injections)
+        whole = reduce(network, given, self.zero_injections, self.partial)
+        if (covered := bounded(replace(whole, removed=self.removed))) is None:
+            raise UnobservableError(UNCOVERED)
+        return covered
 
-    def islands(self, network: Network, given: Measurements) -> list[Island]:
-        meters, magnitudes = self.fitted(network, given), ("auto", "fixed")[self.fixed_magnitudes]
-        return split(pose(network, meters, magnitudes))
+    def posed(self, reduction: Reduction) -> WlsProblem:
+        magnitudes = "fixed" if self.fixed_magnitudes else "auto"
+        return pose(reduction.fitted_network, reduction.meters, magnitudes)
 
 
 def as_grid(problem: Any) -> Grid:

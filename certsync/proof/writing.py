@@ -14,7 +14,8 @@ from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate
 from certsync.errors import CertsyncWarning, InputError, SolverError
 from certsync.estimation.bounds.evidence import Evidence
-from certsync.estimation.problem.islands import Island
+from certsync.estimation.problem.islands import Island, split
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.results import Estimate, Judgement
 from certsync.grid.kinds import KINDS
 from certsync.grid.measurements import Measurements
@@ -107,11 +108,11 @@ def _grid_proof(network: Network, meters: Measurements, result: Estimate | Judge
                 f"no proof, as the checker does not cover the {evidence.test} test, which a range "
                 "of angles rests on"
             )
-    changes, islands = _changes(network, meters, result)
+    changes, reduction, islands = _changes(network, meters, result)
     removed = meters.select(np.array(changes.removed, dtype=np.intp))
     names = np.array([kind.name for kind in KINDS])
     span = result.certificate.vm_range
-    head = _HEADER | {
+    head: Record = _HEADER | {
         "problem": "grid",
         "vm_range": span and list(span),
         "changes": {
@@ -120,28 +121,41 @@ def _grid_proof(network: Network, meters: Measurements, result: Estimate | Judge
             "fixed_magnitudes": any(len(fixed_nodes(island.problem)) for island in islands),
         },
     }
+    if reduction.part or reduction.unused:  # only these need the second version
+        buses = network.buses_at(~reduction.part.nodes) if reduction.part else ()
+        head["version"] = 2
+        head["changes"] |= {"partial": bool(reduction.part), "left_out_buses": list(buses)}
     statements = [grid_statement(island.problem) for island in islands]
     rules = [stricter_rule(island.problem) for island in islands]
     with np.errstate(all="ignore"):
         hints = [grid_hints(evidence) if evidence else None for evidence in result.evidence]
 
-    def proof_of(voltage: ComplexArray) -> Record:
-        nodes = network.to_nodes(voltage)
+    def proof_of(best: bool) -> Record:
+        nodes = reduction.to_fitted_nodes(_state(network, result, best=best))
         points = [island.problem.hold(nodes[island.nodes]) for island in islands]
         return _accepted(head, statements, points, hints, rules)
 
     try:
-        return proof_of(result.voltage)
+        return proof_of(best=False)
     except _RejectedError:
         if isinstance(result, Estimate):
             raise
-    proof = proof_of(result.best_voltage)
+    proof = proof_of(best=True)
     note = (
         "the given state has too few digits for the checker, so the proof's point is the best "
         "state found; its lower bound holds for both"
     )
     warnings.warn(note, CertsyncWarning, stacklevel=3)
     return proof
+
+
+def _state(network: Network, result: Estimate | Judgement, *, best: bool) -> ComplexArray:
+    """The result's node voltages, or those of the `best` state that a judgement found."""
+    if result.fitted_states:
+        return result.fitted_states[-1 if best else 0]
+    return network.to_nodes(
+        result.best_voltage if best and isinstance(result, Judgement) else result.voltage
+    )
 
 
 def _require_certified(certificate: Certificate) -> None:
@@ -151,17 +165,22 @@ def _require_certified(certificate: Certificate) -> None:
 
 def _changes(
     network: Network, meters: Measurements, result: Estimate | Judgement
-) -> tuple[Changes, list[Island]]:
+) -> tuple[Changes, Reduction, list[Island]]:
     """How the result's problem came from these meters, and its islands."""
-    known = Changes(fixed_magnitudes=result.magnitudes == "fixed")
+    known = Changes(
+        (), False, result.magnitudes == "fixed", aimless_angles=True, partial=result.partial
+    )
     options = [known, replace(known, zero_injections=True)]
+    if result.partial:
+        options = [replace(known, zero_injections=result.zero_injections)]
     if isinstance(result, Estimate):
         options = [replace(known, removed=result.removed, zero_injections=result.zero_injections)]
     for changes in options:
         if max(changes.removed, default=-1) < len(meters):
-            islands = changes.islands(network, meters)
+            reduction = changes.reduction(network, meters)
+            islands = split(changes.posed(reduction))
             if len(islands) == len(result.evidence) and all(map(_same, islands, result.evidence)):
-                return changes, islands
+                return changes, reduction, islands
     raise InputError("the result was not made from this network and these measurements")
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from certsync.errors import InputError
-from certsync.estimation.problem.reduction import Reduction
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
+from certsync.grid.zero_injections import with_zero_injections
 
 if TYPE_CHECKING:
     from certsync.estimation.results import Estimate, Judgement
@@ -29,7 +29,9 @@ class Source:
 
     def completed(self) -> Measurements:
         """The given meters, then any zero injections."""
-        return Reduction(self.network, self.measurements, (), self.zero_injections).meters
+        if self.zero_injections and self.network.zero_injection.any():
+            return with_zero_injections(self.network, self.measurements)
+        return self.measurements
 
     def heading(self) -> str:
         network, given = self.network, self.measurements

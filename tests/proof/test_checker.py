@@ -306,7 +306,7 @@ def test_a_mutated_file_gives_a_verdict_or_a_clean_error(tmp_path):
         (lambda text: b"\x1f\x8b\x08" + text, "not a proof in JSON"),
         (lambda text: b"[" * 200_000, "not a proof in JSON"),
         (lambda text: text.replace(b'"version":1', b'"version":' + b"9" * 10**6), "damaged"),
-        (lambda text: text.replace(b'"version":1', b'"version":2'), "version is not 1"),
+        (lambda text: text.replace(b'"version":1', b'"version":3'), "version is not 1 or 2"),
         (lambda text: text.replace(b'"point":[', b'"point":[[1e999999999,0],'), "'point'"),
         (lambda text: text + b" " * 2**21, "larger than 2 MiB"),
         (lambda text: b"{}", "'format' is missing"),

@@ -63,6 +63,7 @@ def _near_zero(problem: WlsProblem, places: Places, solution: Solution) -> str:
 
 def _no_direction(places: Places) -> str:
     aimed = places.site[places.reads_current & places.reads_angle]
+    places = places.pins_as_powers
     ammeters = places.reads_current & ~np.isin(places.site, aimed)
     if not ammeters.any():
         return ""

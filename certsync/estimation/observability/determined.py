@@ -20,7 +20,7 @@ from certsync.linalg.rank import eliminate, null_vector
 
 def require_observable(problem: WlsProblem) -> None:
     """Raise UnobservableError, naming the buses, unless the meters determine every voltage."""
-    network, nodes = problem.network, _undetermined(problem)
+    network, nodes = problem.network, undetermined(problem)
     if not np.count_nonzero(nodes):
         return
     buses = network.buses_at(nodes)
@@ -29,22 +29,25 @@ def require_observable(problem: WlsProblem) -> None:
     if not np.bincount(network.islands, problem.magnitude).all():
         cause = "; each island needs a voltage meter"
     hint = zero_injection_hint(problem)
+    rest = ""
+    if network.buses_at(~nodes):
+        rest = ", and --partial (partial=True) estimates the other buses"
     raise UnobservableError(
         f"the meters do not determine the voltage at {place}{cause}. {hint and hint + '. '}"
-        "`certsync observability` lists meters to add",
+        f"`certsync observability` lists meters to add{rest}",
         buses,
     )
 
 
 def zero_injection_hint(problem: WlsProblem) -> str:
     """What the case's zero injections would determine that these meters do not; "" if nothing."""
-    network, weight, before = problem.network, problem.meter_weight, _undetermined(problem)
+    network, weight, before = problem.network, problem.meter_weight, undetermined(problem)
     if not (before.any() and network.zero_injection.any()):
         return ""
     places, sigma = Places.of(problem), np.where(weight > 0, weight, np.inf) ** -0.5
     try:
         meters = Measurements(places.kind, places.site, problem.meter_value, sigma)
-        after = _undetermined(pose(network, with_zero_injections(network, meters)))
+        after = undetermined(pose(network, with_zero_injections(network, meters)))
     except InputError:  # they would stop a current whose angle is read
         return ""
     gained = network.buses_at(before & ~after)
@@ -56,7 +59,8 @@ def zero_injection_hint(problem: WlsProblem) -> str:
     )
 
 
-def _undetermined(problem: WlsProblem) -> BoolArray:
+def undetermined(problem: WlsProblem) -> BoolArray:
+    """Per node. The answer is kept for these meters, so it must not be changed."""
     key = "undetermined", problem.indexing.has_phasors and Places.of(problem).key
     return problem.indexing.remember(key, lambda: undetermined_nodes(Places.of(problem)))
 

@@ -7,6 +7,7 @@ import numpy as np
 from certsync._arrays import BoolArray, IntArray
 from certsync._caching import cached_property
 from certsync._frozen import once_per_record
+from certsync.estimation.meters.idle import pinning
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
@@ -23,19 +24,47 @@ class Places:
     kind: IntArray
     site: IntArray
     exact_zero: BoolArray
+    pins: BoolArray | None = None  # the ammeters whose reading of zero gives the whole phasor
 
     @classmethod
     def of(cls, problem: WlsProblem) -> "Places":
         zero = (problem.meter_weight == 0) & (problem.meter_value == 0)
-        return cls(problem.network, problem.indexing.kind, problem.indexing.site, zero)
+        return cls(
+            problem.network, problem.indexing.kind, problem.indexing.site, zero, _pins(problem)
+        )
 
     def select(self, keep: BoolArray | IntArray) -> "Places":
-        return Places(self.network, self.kind[keep], self.site[keep], self.exact_zero[keep])
+        pins = None if self.pins is None else self.pins[keep]
+        return Places(self.network, self.kind[keep], self.site[keep], self.exact_zero[keep], pins)
+
+    def joined(self, kind: IntArray, site: IntArray) -> "Places":
+        """With these noisy meters after the others."""
+        more = 0, len(kind)
+        kind, site = np.append(self.kind, kind), np.append(self.site, site)
+        pins = None if self.pins is None else np.pad(self.pins, more)
+        return Places(self.network, kind, site, np.pad(self.exact_zero, more), pins)
+
+    @cached_property
+    def pins_as_powers(self) -> "Places":
+        """Where no current flows no power does: each pin becomes a P, and adds a Q at the end."""
+        if self.pins is None:
+            return self
+        plain = Places(self.network, np.where(self.pins, P, self.kind), self.site, self.exact_zero)
+        return plain.joined(np.full(np.count_nonzero(self.pins), Q), self.site[self.pins])
+
+    @property
+    def meter_of_row(self) -> IntArray:
+        """For the entries of `pins_as_powers`."""
+        meters = np.arange(len(self.kind))
+        return meters if self.pins is None else np.append(meters, meters[self.pins])
 
     @property
     def key(self) -> str:
         """What tells these places from others of the same kinds and sites, where it matters."""
-        return np.packbits(self.exact_zero).tobytes().hex() if self.reads_current.any() else ""
+        if not self.reads_current.any():
+            return ""
+        marked = self.exact_zero if self.pins is None else self.exact_zero | self.pins
+        return np.packbits(marked).tobytes().hex()
 
     @cached_property
     def read(self) -> BoolArray:
@@ -76,6 +105,15 @@ class Places:
         start, far = _far_ends(network)
         live = sites & (network.site_node >= 0)
         return tied_classes(start, far, network.site_node, live, network.n_nodes)
+
+
+def _pins(problem: WlsProblem) -> BoolArray | None:
+    indexing = problem.indexing
+    if not len(indexing.current_sites):
+        return None
+    pins = pinning(indexing.kind, indexing.site, problem.meter_value, problem.meter_sigma)
+    pins &= ~problem.exact[indexing.quantity_index]  # exact zeros stop that current already
+    return pins if pins.any() else None
 
 
 @once_per_record

@@ -1,17 +1,15 @@
 """Whether the meters determine the state, which of them it hangs on, and what is missing."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, IntArray
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.observability.determined import groups, moved_nodes
 from certsync.estimation.observability.places import Places
-from certsync.estimation.observability.sensitivity import loaded_sensitivity, sensitivity
+from certsync.estimation.observability.sensitivity import Model, loaded_sensitivity, sensitivity
 from certsync.estimation.problem.islands import join, split
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.estimation.solve.across_islands import search_islands
@@ -21,8 +19,6 @@ from certsync.grid.measurements import VM, Measurements, P, Q, meters_on
 from certsync.grid.network import Network
 from certsync.grid.zero_injections import with_zero_injections
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
-
-_Model = Callable[[Places], sp.csr_array]
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ def observability(
         measurements = with_zero_injections(network, measurements)
     problem = pose(network, measurements)
     places = Places.of(problem)
-    models: list[_Model] = [sensitivity]
+    models: list[Model] = [sensitivity]
     if places.every_magnitude_is_read:
         models.append(loaded_sensitivity)
     for model in models:
@@ -90,7 +86,7 @@ def _islands(network: Network, rho: IntArray, theta: IntArray) -> tuple[tuple[in
     return tuple(sorted(map(tuple, members.values()), key=len, reverse=True))
 
 
-def _missing(places: Places, model: _Model) -> tuple[tuple[int, int], ...]:
+def _missing(places: Places, model: Model) -> tuple[tuple[int, int], ...]:
     """One meter per lost rank, so that no smaller set will do.
 
     Resistance lets P hint at magnitudes, but feebly. So those meters get the first turn that

@@ -8,6 +8,7 @@ A current has no derivative at zero, so its meters are taken at a light, generic
 the leading term of the true one as that load vanishes, and so no rank is higher than the true rank.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,16 @@ from certsync.linalg.rank import eliminate, null_vector, products, residues
 # Admittances, or r/x ratios, that agree to this many bits are equal, whatever rounding did to them.
 _BITS = 20
 
+Model = Callable[[Places], sp.csr_array]
+
 
 def sensitivity(places: Places, *, decoupled: bool = False) -> sp.csr_array:
     """A row per meter, with columns i for rho and n + i for theta at node i.
 
+    A second row follows for each meter that pins a current; see `Places.meter_of_row`.
     `decoupled` makes every branch a pure reactance: P then sees only angles, and Q magnitudes.
     """
+    places = places.pins_as_powers
     power = _unloaded_powers(places.network, decoupled=decoupled)
     rows = _plain_rows(places, power)
     if not places.reads_current.any():
@@ -45,7 +50,7 @@ def loaded_sensitivity(places: Places) -> sp.csr_array:
     With a = conj(y) v_f conj(v_t) and d = conj(y) |v_f|^2, the power into the from end changes by
     (2d - a) rho_f - a rho_t - j a (theta_f - theta_t). Complex residues are held as pairs.
     """
-    network = places.network
+    network, places = places.network, places.pins_as_powers
     live, n = np.flatnonzero(network.in_service), network.n_nodes
     g, b = (np.tile(part[live], 2) for part in _residues(network, decoupled=False))
     near = np.append(network.from_node[live], network.to_node[live])

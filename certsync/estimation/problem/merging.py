@@ -105,7 +105,10 @@ def with_auxiliary_injections(network: Network, meters: Measurements) -> Columns
     columns = meters.kind, meters.site, meters.value, meters.sigma
     if not np.count_nonzero(network.auxiliary):
         return columns
-    nodes = np.flatnonzero(network.auxiliary)
+    balanced = (
+        network.auxiliary if network.severed is None else network.auxiliary & ~network.severed
+    )
+    nodes = np.flatnonzero(balanced)
     zeros = np.zeros(2 * len(nodes))
     added: tuple[np.ndarray, ...]
     added = np.tile(np.array([P, Q], dtype=np.int8), len(nodes)), np.repeat(nodes, 2), zeros, zeros

@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certsync._arrays import Array, BoolArray, IntArray
+from certsync._arrays import Array, BoolArray, ComplexArray, IntArray
 from certsync._caching import cached_property
-from certsync.estimation.problem.islands import subnetwork
 from certsync.estimation.problem.layout import Layout
+from certsync.estimation.problem.part import Part
 from certsync.estimation.problem.wls import WlsProblem, pose
 from certsync.grid import kinds
-from certsync.grid.kinds import Quantity
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, Origin
 from certsync.grid.network import Network
 from certsync.grid.zero_injections import with_zero_injections
 
@@ -20,15 +19,17 @@ from certsync.grid.zero_injections import with_zero_injections
 class Reduction:
     """What is left out of a snapshot, and what is added to it, before it is fitted.
 
-    The fitted `meters` are the given ones that are `kept`, in their order, and then the added
-    zeros. A node that is left out takes with it every meter and zero that depends on its voltage.
+    The fitted `meters` are the given ones that are `kept`, in their order, then the added zeros,
+    and then the placeholders of the `part`. A node that is left out takes with it every meter and
+    zero that depends on its voltage.
     """
 
     network: Network
     given: Measurements
     removed: tuple[int, ...] = ()  # positions among the given meters, in the order taken
     zero_injections: bool = False  # whether to add them at the buses that have no device
-    nodes: BoolArray | None = None  # those that are kept; None for all
+    part: Part | None = None  # None for the whole network
+    unused: tuple[int, ...] = ()  # given meters that are not bad, but tell nothing that is needed
 
     def without(self, meters: IntArray | list[int]) -> "Reduction":
         """With these removed too. They are counted among the fitted meters."""
@@ -36,7 +37,7 @@ class Reduction:
 
     @property
     def fitted_network(self) -> Network:
-        return self.network if self.nodes is None else self._part[0]
+        return self.network if self.part is None else self.part.network
 
     @cached_property
     def meters(self) -> Measurements:
@@ -46,32 +47,28 @@ class Reduction:
     @cached_property
     def kept(self) -> IntArray:
         """The position among the given meters of each one that is fitted."""
-        left = self._not_removed
-        return left if self.nodes is None else left[self._survives(self.given)[left]]
+        left = self._in_use
+        return left if self.part is None else left[self._held(self.given)[left]]
 
     def pose(self, magnitudes: str = "auto", layout: Layout | None = None) -> WlsProblem:
-        """The problem of `meters`. The removed ones are switched off, which keeps the analysis.
+        """The problem of `meters`. The other given ones are switched off, to keep the analysis.
 
-        A series' `layout` of the whole network serves only if every node is kept.
+        A series' `layout` is that of the whole network, and serves no part.
         """
-        meters, active = self._completed, None
-        if self.removed:
-            zeros = meters.select(np.arange(len(self._not_removed), len(meters)))
-            meters = _joined(self.given, zeros)
-            active = np.ones(len(meters), dtype=bool)
-            active[list(self.removed)] = False
-        if self.nodes is None:
-            return pose(self.network, meters, magnitudes, active, layout)
-        active = None if active is None else active[self._survives(meters)]
-        meters = self._in_part(meters)
-        problem = pose(self.fitted_network, meters, magnitudes, active)
-        # An auxiliary node that has lost a branch no longer balances.
-        sites = self._part[1][problem.posed.indexing.site]
-        auxiliary = np.arange(len(sites)) >= len(meters)
-        return problem.with_active(problem.active & (self._intact_sites[sites] | ~auxiliary))
+        layout = layout if self.part is None else None
+        if not (self.removed or self.unused):
+            return pose(self.fitted_network, self.meters, magnitudes, None, layout)
+        zeros = self._completed.select(np.arange(len(self._in_use), len(self._completed)))
+        meters = _joined(self.given, zeros)
+        active = np.ones(len(meters), dtype=bool)
+        active[[*self.removed, *self.unused]] = False
+        if self.part is not None:
+            placeholders = np.ones(self.part.placeholders.shape[1], dtype=bool)
+            active = np.append(active[self._held(meters)], placeholders)
+        return pose(self.fitted_network, self._in_part(meters), magnitudes, active, layout)
 
     def given_position(self, meter: int) -> int | None:
-        """Where a fitted meter stands among the given ones; None for an added zero."""
+        """Where a fitted meter stands among the given ones; None for one that was added."""
         return int(self.kept[meter]) if meter < len(self.kept) else None
 
     def to_given_meters(self, values: Array, fill: Array | float = np.nan) -> Array:
@@ -82,56 +79,73 @@ class Reduction:
 
     def to_given_nodes(self, values: Array) -> Array:
         """One value per node of `network`, from those of `fitted_network`; NaN for the others."""
-        if self.nodes is None:
+        if self.part is None:
             return values
         result = np.full(self.network.n_nodes, np.nan, dtype=values.dtype)
-        result[self.nodes] = values
+        result[self.part.nodes] = values
         return result
 
+    def to_fitted_nodes(self, voltage: ComplexArray) -> ComplexArray:
+        return voltage if self.part is None else voltage[self.part.nodes]
+
+    def reported(self, by_bus: Array) -> Array:
+        """These values, with NaN at the buses that are not determined."""
+        if self.part is None:
+            return by_bus
+        nothing = complex(np.nan, np.nan) if np.iscomplexobj(by_bus) else np.nan
+        return np.where(self.network.to_buses(~self.part.determined), nothing, by_bus)
+
+    @property
+    def unobservable_buses(self) -> tuple[int | str, ...]:
+        return () if self.part is None else self.network.buses_at(~self.part.determined)
+
     @cached_property
-    def _not_removed(self) -> IntArray:
-        return np.delete(np.arange(len(self.given)), self.removed)
+    def _in_use(self) -> IntArray:
+        return np.delete(np.arange(len(self.given)), (*self.removed, *self.unused))
 
     @cached_property
     def _completed(self) -> Measurements:
-        """The meters that are not removed, then the zeros that they leave room for."""
-        meters = self.given.select(self._not_removed) if self.removed else self.given
+        """The meters that are in use, then the zeros that those not removed leave room for."""
+        given, unused = self.given, np.array(self.unused, dtype=np.intp)
+        left = np.delete(np.arange(len(given)), self.removed) if self.removed else None
+        meters = given if left is None else given.select(left)
         if self.zero_injections and self.network.zero_injection.any():
-            return with_zero_injections(self.network, meters)
-        return meters
+            meters = with_zero_injections(self.network, meters)
+        if not len(unused):
+            return meters
+        at = unused if left is None else np.flatnonzero(np.isin(left, unused))
+        return meters.select(np.delete(np.arange(len(meters)), at))
 
-    @cached_property
-    def _part(self) -> tuple[Network, IntArray]:
-        assert self.nodes is not None
-        return subnetwork(self.network, self.nodes)
-
-    @cached_property
-    def _intact_sites(self) -> BoolArray:
-        """Those whose current depends on kept nodes alone."""
-        assert self.nodes is not None
-        admittance = self.network.site_admittance.tocoo()
-        lost = ~self.nodes[admittance.col]
-        return np.bincount(admittance.row[lost], minlength=self.network.n_sites) == 0
-
-    def _survives(self, meters: Measurements) -> BoolArray:
-        of_voltage = kinds.each(meters.kind, lambda k: k.quantity == Quantity.VOLTAGE)
-        in_part = np.isin(meters.site, self._part[1])
-        return in_part & (of_voltage | self._intact_sites[meters.site])
+    def _held(self, meters: Measurements) -> BoolArray:
+        assert self.part is not None
+        return self.part.holds(meters.kind, meters.site)
 
     def _in_part(self, meters: Measurements) -> Measurements:
-        if self.nodes is None:
+        if self.part is None:
             return meters
-        left = meters.select(self._survives(meters))
-        site = np.searchsorted(self._part[1], left.site)
-        return Measurements(left.kind, site, left.value, left.sigma)
+        left = meters.select(self._held(meters))
+        site = np.searchsorted(self.part.sites, left.site)
+        left = replace(left, site=site, site_map=None)
+        kind, site = self.part.placeholders
+        # A placeholder's power is unknown, but hardly above those that are read.
+        powers = self.given.value[kinds.each(self.given.kind, lambda k: k.additive)]
+        sigma = np.abs(powers).max(initial=0) or 1.0
+        return _joined(left, Measurements(kind, site, 0.0 * site, np.full(len(site), sigma)))
 
 
 def _joined(first: Measurements, second: Measurements) -> Measurements:
+    """The `second` are added ones, which stand in no row of a table."""
     if not len(second):
         return first
+    origin: Origin | None = first.origin and replace(
+        first.origin,
+        place=np.append(first.origin.place.astype(object), np.full(len(second), None)),
+        bus=np.append(first.origin.bus, np.full(len(second), -1)),
+    )
     return Measurements(
         np.append(first.kind, second.kind),
         np.append(first.site, second.site),
         np.append(first.value, second.value),
         np.append(first.sigma, second.sigma),
+        origin,
     )

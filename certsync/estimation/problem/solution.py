@@ -61,9 +61,9 @@ def bus_state(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
     return network.to_buses(network.align(voltage, metered))
 
 
-def node_state(network: Network, voltage: ComplexArray) -> ComplexArray:
-    """A caller's bus voltages as node voltages that a descent can start from."""
-    nodes = network.to_nodes(voltage)
-    if wrong := network.buses_at(~((np.abs(nodes) > 1e-12) & (np.abs(nodes) < 1e12))):
+def node_state(network: Network, voltage: ComplexArray, *, partial: bool = False) -> ComplexArray:
+    """A caller's bus voltages as node voltages that a descent can start from, but for any NaN."""
+    nodes = network.to_nodes(voltage, partial=partial)
+    if wrong := network.buses_at((np.abs(nodes) <= 1e-12) | (np.abs(nodes) >= 1e12)):
         raise InputError(f"bus {wrong[0]} is in service, but its voltage is zero or enormous")
     return nodes

@@ -39,7 +39,7 @@ def estimated_meter_columns(
     measurements = meters_on(network, measurements)
     kind, site, value = measurements.kind, measurements.site, measurements.value
     kinds.check_sites(network, kind, site)
-    estimate = kinds.read(network, kind, site, network.to_nodes(voltage))
+    estimate = kinds.read(network, kind, site, network.to_nodes(voltage, partial=True))
     nearest = value - kinds.residual(kind, value, estimate)
     estimate = np.where(kinds.each(kind, lambda k: k.wraps), nearest, estimate)
     extra = {"normalized_residual": normalized_residuals}

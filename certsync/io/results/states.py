@@ -24,11 +24,14 @@ _LAYOUT = Layout(("vm_pu", "va_degree"), ("bus", INDEX), ("vm_pu", "va_degree"))
 _LABELS = re.compile(r".*(bus|node).*|id|no\.?|nr\.?|number")  # columns that may outrank the index
 
 
-def read_state(source: Any, network: Network, *, sheet: str | None = None) -> ComplexArray:
+def read_state(
+    source: Any, network: Network, *, sheet: str | None = None, partial: bool = False
+) -> ComplexArray:
     """Read the complex voltage of every bus, in the network's order, from a file or a DataFrame.
 
     Without a `bus` column, a DataFrame's index names the buses, as in pandapower's `res_bus`.
     A bus out of service may be left out or empty; its voltage is 0. Several times are refused.
+    With `partial` so may any other, whose voltage is then NaN.
     """
     table, sites, ids = read_table(source, [_LAYOUT], sheet), Sites(network), network.bus_ids
     column = "bus" if "bus" in table.columns else INDEX
@@ -46,6 +49,14 @@ def read_state(source: Any, network: Network, *, sheet: str | None = None) -> Co
     live = network.bus_node[bus] >= 0
     table, bus = table.select(live), bus[live]
     magnitude, angle = table.decimals()
+    if partial:
+        known = ~(np.isnan(magnitude) & np.isnan(angle))
+        table, bus, magnitude, angle = (
+            table.select(known),
+            bus[known],
+            magnitude[known],
+            angle[known],
+        )
     table.require(~np.isnan(magnitude), lambda _: "the row gives no vm_pu")
     table.require(~np.isnan(angle), lambda _: "the row gives no va_degree")
     table.require(magnitude > 0, lambda row: f"{table.quote('vm_pu', row)} is not positive")
@@ -53,7 +64,7 @@ def read_state(source: Any, network: Network, *, sheet: str | None = None) -> Co
 
     missing = network.bus_node >= 0
     missing[bus] = False
-    if count := int(missing.sum()):
+    if not partial and (count := int(missing.sum())):
         labels = ", ".join(map(str, ids[missing][:8]))
         if count > 8:
             labels += f" and {count - 8} more"
@@ -69,9 +80,9 @@ def read_state(source: Any, network: Network, *, sheet: str | None = None) -> Co
             f"({table.place(leader[row])}), but their voltages differ"
         ),
     )
-    voltage = np.zeros(network.n_buses, dtype=np.complex128)
-    voltage[bus] = value[leader]
-    return voltage
+    nodes = np.full(network.n_nodes, complex(np.nan, np.nan))
+    nodes[network.bus_node[bus]] = value[leader]
+    return network.to_buses(nodes)
 
 
 def write_state(
@@ -110,10 +121,11 @@ def _polar(
     voltage: ComplexArray, network: Network, measurements: Measurements | None
 ) -> tuple[RealArray, RealArray]:
     """Magnitude and angle in degrees per bus. The case sets the frame where no meter does."""
-    nodes = network.to_nodes(voltage)
+    nodes = network.to_nodes(voltage, partial=True)
     reference = network.reference_nodes[network.islands]
     given = np.round(np.angle(network.stored_voltage[reference], deg=True), 11)
     angle = given + (np.angle(nodes, deg=True) - np.angle(nodes[reference], deg=True))
+    angle = np.where(np.isnan(nodes[reference]), np.angle(nodes, deg=True), angle)
     if measurements is not None:
         measurements = meters_on(network, measurements)
         kinds.check_sites(network, measurements.kind, measurements.site)

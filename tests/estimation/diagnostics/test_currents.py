@@ -58,7 +58,7 @@ def test_current_angles_alone_set_the_frame():
 @pytest.mark.parametrize("angle", [-2.5, 0.6])
 def test_the_angle_of_a_current_near_zero_is_doubted(angle):
     meters = noisy([VM, VA, P, Q, P, Q], [0, 0, 3, 3, 4, 4], IDLE)
-    meters = with_meter(meters, [IM, IA], [4, 4], [0.002, angle], [0.003, 0.01])
+    meters = with_meter(meters, IA, 4, angle, 0.01)
     result = cs.estimate(NETWORK, meters)
     assert result.objective < minima(meters, 2)[0][0] + 1e-3
     assert "near zero at the from end of branch 2, so its angle" in result.warnings[-1]

@@ -63,7 +63,9 @@ def test_ammeters_of_one_current_count_once():
     through = place(network, [VM, P, Q, IM, IM], [0, 1, 1, 3, 4], sigma=[0.01, 0, 0, 0.01, 0.01])
     assert refused(network, replace(through, value=[1, 0.1, 0.1, 1, 1], sigma=np.ones(5))) == ()
     assert refused(network, replace(through, value=[1, 0, 0, 1, 1]))
-    assert refused(network, place(network, [VM, P, Q, IM, IM], [0, 3, 3, 2, 4])) == (3,)
+    twice = place(network, [VM, P, Q, IM, IM], [0, 3, 3, 2, 4])
+    assert refused(network, replace(twice, value=[1, 0, 0, 1, 1])) == (3,)
+    assert refused(network, twice) == ()  # a current of zero needs no angle
 
 
 def test_a_current_angle_beside_p_and_q_anchors_its_own_part_of_the_grid():

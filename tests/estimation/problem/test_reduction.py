@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from certsync.estimation.problem.part import Part
 from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.wls import pose
 from certsync.grid.measurements import P, Q
@@ -44,7 +45,7 @@ def test_the_true_state_still_fits_once_a_node_is_left_out(dark):
     meters = place(network, *every_meter(network), truth)
     meters = meters.select(meters.site != 2)
     nodes = np.arange(5) != dark
-    reduction = Reduction(network, meters, (1,), nodes=nodes)
+    reduction = Reduction(network, meters, (1,), part=Part(network, nodes, nodes))
 
     problem = reduction.pose()
     predicted = problem.predict(truth[nodes])

@@ -31,7 +31,7 @@ def result_tables(net: Any, state: Results) -> dict[str, Any]:
     if not is_from_net(network):  # though its buses agree
         return tables
     voltage = res_bus.vm_pu * np.exp(1j * np.deg2rad(res_bus.va_degree))
-    ends = _ends(network, voltage.fillna(0).to_numpy())
+    ends = _ends(network, np.where(network.bus_node >= 0, voltage.to_numpy(), 0))
     for name in _SIDES:
         results = _element_results(name, net[name], ends[ends.table == name])
         columns = net.get(f"res_{name}", results).columns
@@ -48,7 +48,7 @@ def _bus_results(state: Results) -> Any:
     import pandas as pd
 
     network = state.network
-    nodes = network.to_nodes(state.voltage)
+    nodes = network.to_nodes(state.voltage, partial=True)
     injection = network.site_power(nodes)[: network.n_nodes]
     demand = (np.conj(network.shunt) * np.abs(nodes) ** 2 - injection) * network.base_mva
     power = np.zeros(network.n_buses, dtype=np.complex128)
@@ -71,7 +71,7 @@ def _ends(network: Network, voltage: ComplexArray) -> Any:
     elements = [label.split() for label in labels.branches.labels.tolist()] * 2
     node = network.site_node[network.n_nodes :]
     at_bus = np.append(voltage, 0)[network.end_bus.ravel()]
-    v = np.where(node >= 0, network.to_nodes(voltage)[node], at_bus)
+    v = np.where(node >= 0, network.to_nodes(voltage, partial=True)[node], at_bus)
     v[v == 0] = np.nan
     columns: dict[str, Array] = {
         "table": np.array([table for table, _ in elements], dtype=str),
