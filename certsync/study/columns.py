@@ -70,6 +70,8 @@ def side_by_side(
             raise InputError("the table is not a sweep's; give `on`, the columns that name a trial")
         on = [name for name in [*sweep, "repeat"] if name != across]
     names = list(dict.fromkeys(column_names(table, on) + column_names(table, by)))
+    if across in names:
+        raise InputError(f"{across} is what is compared, so leave it out of `by` and `on`")
     problems, problem = groups(table, names)
     # A trial that yields a row for each rival leaves one row, for none of them, if it fails.
     named = table[across].notna().to_numpy() | (across in sweep)

@@ -89,6 +89,7 @@ def test_summaries_that_would_mislead_are_refused():
         "tail must": lambda: medians(table, "t", tail=0.75),
         "two columns named 't'": lambda: medians(table, "t", "t"),
         "several rows": lambda: paired_differences(table, "t", "method", "a", on="k"),
+        "leave it out": lambda: paired_differences(table, "t", "method", "a", "method", on="k"),
         "the value 'c'": lambda: paired_differences(table[1:], "t", "method", "c", on="k"),
     }.items():
         with pytest.raises(cs.InputError, match=message):
