@@ -16,7 +16,7 @@ from certsync.linalg.analysis import Connectivity
 from certsync.linalg.form import Squares
 
 _TILE = 32
-_NEGLIGIBLE = 1e-300  # a lighter edge has no reciprocal; the heaviest is above 1e-60
+_NEGLIGIBLE = 1e-150  # the square of a lighter edge underflows; H has an entry above 1e-60
 
 
 class Edges:
@@ -29,34 +29,30 @@ class Edges:
 
     def __init__(self, gram: ComplexArray) -> None:
         """Takes over `gram`, which is -H with a zero diagonal."""
-        self.gram, self._weights = gram, np.abs(gram)
-        self.degrees: RealArray = self._weights.sum(axis=1)
+        n = self.longest_sum = len(gram)
+        self.degrees, squares, of_gram = np.zeros((3, n))
+        count, self._lightest = _edge_sums(gram, self.degrees, squares, of_gram)
         np.fill_diagonal(gram, self.degrees)
-        self._linked: BoolArray = self._weights > 0
-        self.shape = int(np.count_nonzero(self._linked)) // 2, len(gram)
-        self.longest_sum = len(gram)
+        self.gram, self.shape = gram, (count, n)
+        # Bounds on the absolute row sums of C and of C*C, by real and imaginary parts
+        self.row_sums: tuple[RealArray, RealArray] = np.sqrt(squares), of_gram
 
     @cached_property
     def connectivity(self) -> Connectivity:
-        return _connectivity(self._linked | np.eye(len(self.gram), dtype=bool))
-
-    @cached_property
-    def row_sums(self) -> tuple[RealArray, RealArray]:
-        """Bounds on the absolute row sums of C and of C*C, by real and imaginary parts."""
-        squares, of_gram = np.zeros((2, len(self.gram)))
-        _edge_sums(self.gram, self._weights, squares, of_gram)
-        return np.sqrt(squares), of_gram
+        count, n = self.shape
+        if 2 * count > (n - 1) * (n - 2):  # more edges than any graph in two parts has
+            return Connectivity(np.zeros(n, int))
+        return _connectivity((self.gram != 0) | np.eye(n, dtype=bool))
 
     def squares(self) -> Squares:
-        lightest = self._weights.min(where=self._linked, initial=np.inf)
-        return Squares(self.shape[0], 2 * lightest, 0.0, self.degrees, self.degrees)
+        return Squares(self.shape[0], 2 * self._lightest, 0.0, self.degrees, self.degrees)
 
     def products(self, x: ComplexArray) -> tuple[Array, ComplexArray]:
         """The residuals, and C*Cx."""
         if x.shape != self.degrees.shape:
             raise ValueError(f"expected a vector of length {self.shape[1]}, got shape {x.shape}")
         squares, image = np.empty(len(x)), np.zeros(len(x), complex)
-        _edge_products(self.gram, self._weights, x, squares, image)
+        _edge_products(self.gram, x, squares, image)
         return np.sqrt(squares), image
 
     def objective(self, x: ComplexArray) -> float:
@@ -66,12 +62,12 @@ class Edges:
 
     def jacobian_gram(self, x: ComplexArray, residual: Array) -> RealArray:
         """Turned by the phase of either end, a residual changes at the rate sqrt(w) at any x."""
-        laplacian = -self._weights
+        laplacian = -np.abs(self.gram)
         np.fill_diagonal(laplacian, self.degrees)
         return laplacian
 
     def to_sparse(self) -> sp.csr_array:
-        first, second = np.nonzero(np.triu(self._linked))
+        first, second = np.nonzero(np.triu(self.gram != 0, 1))
         return edge_rows(first, second, -self.gram[first, second], len(self.gram))
 
 
@@ -182,24 +178,40 @@ def _negated_links(h: ComplexArray, links: ComplexArray) -> tuple[float, float]:
 
 @kernel
 def _edge_sums(
-    gram: ComplexArray, weights: RealArray, squares: RealArray, of_gram: RealArray
-) -> None:
-    """An edge's row has entries of sizes sqrt(w) and `ratio` sqrt(w)."""
-    for i in range(len(gram)):
+    links: ComplexArray, degrees: RealArray, squares: RealArray, of_gram: RealArray
+) -> tuple[int, float]:
+    """Also the number of edges and the least weight. The degrees go by runs, as below.
+
+    An edge's row has entries of sizes sqrt(w) and `ratio` sqrt(w).
+    """
+    n, count, lightest = len(links), 0, np.inf
+    pending = np.zeros(n)
+    for i in range(n):
         square, own = 0.0, 0.0
-        for j in range(np.uint64(i + 1), np.uint64(len(gram))):
-            w, size = weights[i, j], abs(gram[i, j].real) + abs(gram[i, j].imag)
-            ratio = size / max(w, _NEGLIGIBLE)
-            square += (1 + ratio) * (w + size)
-            own += w + size
-            of_gram[j] += ratio * (w + size)
+        for left in range(i + 1, n, _TILE):
+            run = 0.0
+            for j in range(np.uint64(left), np.uint64(min(left + _TILE, n))):
+                h = links[i, j]
+                size = abs(h.real) + abs(h.imag)
+                if size == 0:
+                    continue
+                w = np.sqrt(h.real * h.real + h.imag * h.imag) if size > _NEGLIGIBLE else abs(h)
+                count, lightest, ratio = count + 1, min(lightest, w), size / w
+                run += w
+                pending[j] += w
+                square += (1 + ratio) * (w + size)
+                own += w + size
+                of_gram[j] += ratio * (w + size)
+            degrees[i] += run
         squares[i] = square
         of_gram[i] += own
+        _flush(i, pending, degrees)
+    return count, lightest
 
 
 @kernel
 def _edge_products(
-    gram: ComplexArray, weights: RealArray, x: ComplexArray, squares: RealArray, image: ComplexArray
+    gram: ComplexArray, x: ComplexArray, squares: RealArray, image: ComplexArray
 ) -> None:
     """Each difference t = w x_i - h x_j is taken before any sum, so no large sums cancel.
 
@@ -208,12 +220,12 @@ def _edge_products(
     n = len(x)
     pending = np.zeros(n, np.complex128)
     for i in range(n):
-        links, sizes, own = gram[i], weights[i], x[i]
+        links, own = gram[i], x[i]
         square, total = 0.0, 0j
         for left in range(i + 1, n, _TILE):
             run_square, run_total = 0.0, 0j
             for j in range(np.uint64(left), np.uint64(min(left + _TILE, n))):
-                w = sizes[j]
+                w = np.sqrt(links[j].real * links[j].real + links[j].imag * links[j].imag)
                 inverse = 1.0 / max(w, _NEGLIGIBLE)
                 t = complex(w * own.real, w * own.imag) + links[j] * x[j]
                 turn = complex(t.real * inverse, t.imag * inverse)
@@ -224,7 +236,13 @@ def _edge_products(
             total += run_total
         squares[i] = square
         image[i] += total
-        if i % _TILE == 0 or i == n - 1:
-            for j in range(n):
-                image[j] += pending[j]
-                pending[j] = 0
+        _flush(i, pending, image)
+
+
+@kernel
+def _flush(row: int, pending: Array, totals: Array) -> None:
+    """After each run of rows, and after the last row, add what is pending to the totals."""
+    if row % _TILE == 0 or row == len(totals) - 1:
+        for j in range(len(totals)):
+            totals[j] += pending[j]
+            pending[j] = 0
