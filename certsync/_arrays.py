@@ -22,9 +22,16 @@ def freeze_fields(instance: object, **dtypes: type) -> None:
 
 def median(values: RealArray) -> float:
     """The upper median, at a fraction of the fixed cost of NumPy's."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    ordered = values.copy()
+    ordered.partition(len(values) // 2)
+    return ordered.item(len(values) // 2)
 
 
 def largest(values: RealArray) -> float:
     """The maximum, or NaN if there is one, at a fraction of the fixed cost of NumPy's."""
     return values.item(values.argmax())
+
+
+def least(values: RealArray) -> float:
+    """The minimum, likewise."""
+    return values.item(values.argmin())

@@ -148,7 +148,7 @@ def _needs_a_range(problem: WlsProblem) -> bool:
     """Over all states, only the power sites at voltage meters count, and each ties one node."""
     indexing = problem.indexing
     sites = int(np.count_nonzero(problem.magnitude.take(indexing.powers.rows.own_column)))
-    return not indexing.has_phasors and int(sites) < problem.network.n_nodes - 1
+    return not indexing.has_phasors and sites < indexing.analysis.n - 1
 
 
 def _narrower_than_usual(candidate: Candidate) -> list[Range]:

@@ -5,7 +5,6 @@ are plain floats. All that follows from them is computed in `Numbers`: plain arr
 balls that enclose the exact values.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +21,6 @@ from certsync.linalg.ball import (
     Lift,
     Numbers,
     below,
-    dot,
     enclose,
     group_sum,
     magnitude,
@@ -51,7 +49,7 @@ class Expansion:
     problem: WlsProblem
     voltage: ComplexArray
     rigorous: bool
-    offset: float
+    offset: Numbers  # a float, or one for each snapshot of a stack
     powers: PowerTerms
     arguments: ArgumentTerms
     # Per modulus
@@ -114,21 +112,24 @@ class Expansion:
         uncharged = (curvature >= 0) & (np.bincount(index, minlength=len(spare)) == 0)
         return np.where(self.held_moduli, 0, np.where(uncharged, np.maximum(spare, 0), spare))
 
-    def offset_within(self, low: RealArray, high: RealArray) -> float:
+    def offset_within(self, low: RealArray, high: RealArray) -> Numbers:
         """The offset, less the charge and the most of d (u^2 - u0^2) for the box multipliers d."""
-        offset = math.nextafter(self.offset - self.charge, -math.inf)
+        offset = np.nextafter(self.offset - self.charge, -np.inf)
         if not len(at := self.box_multipliers.nonzero()[0]):
             return offset
         d, u0 = self.box_multipliers[at], self.u0[at]
         worst = enclose(np.where(d > 0, high[at], low[at]))
-        return float(below(offset - ((worst - u0) * (worst + u0) * d).sum()))
+        quantities = self.problem.indexing.of_magnitudes.start + at
+        return below(offset - self.problem.dot((worst - u0) * (worst + u0), d, quantities))
 
 
 def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -> Expansion:
     """Expand F about a solution."""
     indexing, v, lift = problem.indexing, solution.voltage, enclose if rigorous else np.asarray
     n, powers, moduli = len(v), indexing.of_powers, indexing.of_moduli
-    point = np.where(problem.exact, problem.target, solution.predicted)
+    point = solution.predicted.copy()
+    if problem.has_exact:
+        point[problem.exact] = problem.target[problem.exact]
     # A capped power's own weight would magnify the rounding in h(v), so it counts as an exact one.
     given, capped = solution.multipliers, np.empty(0, dtype=np.intp)
     if given is not None:
@@ -174,7 +175,7 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
         )
         offset = offset + (of_angles * x0 * x0).sum()
 
-    offset = offset - 2 * dot(y, point[powers]) - dot(d * u0, u0)
+    offset = offset - 2 * problem.dot(y, point[powers], powers) - problem.dot(d * u0, u0, moduli)
     if given is not None and len(capped):  # w D^2 >= cap D^2 + 2 y D - y^2 / (w - cap), for any y
         spare = weight[capped] - problem.with_capped_weights.weight[capped]
         offset = offset - (lift(given[capped]) * given[capped] / spare).sum()
@@ -183,7 +184,7 @@ def expand(problem: WlsProblem, solution: Solution, *, rigorous: bool = False) -
         problem,
         v,
         rigorous,
-        float(below(offset)),
+        below(offset),
         power_terms,
         argument_terms,
         u0,
@@ -229,7 +230,8 @@ def _nearly_fixed(problem: WlsProblem, solution: Solution) -> BoolArray:
         pairs = problem.with_capped_weights.power_weight(1).reshape(-1, 2).max(axis=1)
         terms = pairs[rows.row] * squared_modulus(indexing.powers.admittance)
         confined &= weight > group_sum(terms, rows.column, len(weight))
-    return indexing.held | confined | solution.limited
+    confined |= indexing.held
+    return confined if solution.at_limit is None else confined | solution.at_limit
 
 
 def _slope(

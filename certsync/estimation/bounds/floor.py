@@ -116,11 +116,15 @@ class FloorTest:
         left = np.where(self._in_play(multipliers), below(self.spare - spent), 1.0)
         return replace(self._hermitian_slack(multipliers), premise=self._real_form(link, left))
 
-    def first_multipliers(self) -> RealArray:
-        """A share of each modulus's own meter and of its group's; links by admittance."""
+    def first_multipliers(self, group: IntArray | None = None) -> RealArray:
+        """A share of each modulus's own meter and of its group's; links by admittance.
+
+        By default a `group` holds the nodes that the pairs tie together.
+        """
         expansion, graph, n = self.expansion, self.graph, self.n
         problem, (first, second) = expansion.problem, graph.shape.links
-        group = np.zeros(n, dtype=np.intp) if self.e.all() else tied_groups(problem)
+        if group is None:
+            group = np.zeros(n, dtype=np.intp) if self.e.all() else tied_groups(problem)
         own = np.maximum(self.spare, 0)
         read = own[own > 0]
         usual = median(read if len(read) else np.append(problem.meter_weight, 1.0))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certsync._arrays import BoolArray, ComplexArray, RealArray
+from certsync._arrays import BoolArray, ComplexArray, RealArray, largest, least
 from certsync.certificate import Certificate
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.grid.network import Network
@@ -48,15 +48,16 @@ def magnitude_box(
     radius = largest_residual(problem, objective, problem.indexing.of_magnitudes)
     low, high = span or (0.0, np.inf)
     box = np.maximum(reading - radius, low), np.minimum(reading + radius, high)
-    if np.count_nonzero(held):
+    if problem.has_exact:
         box[0][held] = box[1][held] = reading[held]
     return box
 
 
 def largest_residual(problem: WlsProblem, objective: float, at: slice = slice(None)) -> RealArray:
     """Line (4): no one quantity may cost more than the objective."""
-    radius = np.empty(len(problem.weight[at]))
-    _radius(problem.weight[at], problem.target[at], problem.exact[at], float(objective), radius)
+    weight = problem.weight[at]
+    radius = np.empty(len(weight))
+    _radius(weight, problem.target[at], problem.exact[at], float(objective), radius)
     return radius
 
 
@@ -72,20 +73,19 @@ def _radius(
 
 def ranges_to_try(problem: WlsProblem, objective: float, u: RealArray) -> list[Range]:
     """Widest first. Each holds these magnitudes, and says more than the data do."""
-    free = ~problem.indexing.held
-    if not free.any():
+    if problem.indexing.all_held:
         return []
-    implied = magnitude_box(problem, objective, None)[0][free].min()
-    least, top = float(u.min()), ceiling(u)
-    floors = [floor for floor in FLOORS if implied < floor <= least]
-    last = float(np.floor(100 * least)) / 100
+    implied = least(magnitude_box(problem, objective, None)[0][~problem.indexing.held])
+    lowest, top = least(u), ceiling(u)
+    floors = [floor for floor in FLOORS if implied < floor <= lowest]
+    last = float(np.floor(100 * lowest)) / 100
     if max([implied, *floors]) < last < FLOORS[-1]:
         floors.append(last)
     return [(floor, top) for floor in floors]
 
 
 def ceiling(u: RealArray) -> float:
-    return max(CEILING, float(np.ceil(1.5 * u.max())))
+    return max(CEILING, float(np.ceil(1.5 * largest(u))))
 
 
 def usual_range(u: RealArray) -> tuple[float, float]:
@@ -100,7 +100,10 @@ def outside(span: Range, voltage: ComplexArray | RealArray) -> BoolArray:
 
 
 def within(span: Range, voltage: ComplexArray | RealArray) -> bool:
-    return span is None or not outside(span, voltage).any()
+    if span is None or not voltage.size:
+        return True
+    u = np.abs(voltage)
+    return bool(span[0] <= least(u) * (1 + 8 * EPS) and largest(u) <= span[1] * (1 + 8 * EPS))
 
 
 def covers(

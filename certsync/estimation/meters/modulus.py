@@ -64,7 +64,7 @@ class VoltageModuli:
         return Entries(sqrt_weight * np.abs(v), self.node, 2 * self.node)
 
     def add_gain(self, v: ComplexArray, sqrt_weight: RealArray, values: RealArray) -> None:
-        values[self.analysis.diagonal, 0] += (sqrt_weight * np.abs(v)) ** 2
+        values[:, 0][self.analysis.diagonal] += (sqrt_weight * np.abs(v)) ** 2
 
     def add_curvature(
         self,
@@ -75,7 +75,7 @@ class VoltageModuli:
         values: RealArray,
     ) -> None:
         if share:
-            values[self.analysis.diagonal, 0] += share * sqrt_weight * residual * np.abs(v)
+            values[:, 0][self.analysis.diagonal] += share * sqrt_weight * residual * np.abs(v)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, largest
+from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, largest, least
 from certsync._caching import cached_property
 from certsync.certificate import RELATIVE_TOLERANCE, exact_fit_cost, statistical_tolerance
 from certsync.errors import InputError
@@ -99,7 +99,7 @@ class WlsProblem:
         active[np.flatnonzero(active)[meters]] = False
         return self.with_active(active)
 
-    @property
+    @cached_property
     def magnitude(self) -> RealArray:
         """The merged voltage reading at each node; 0 where there is none."""
         return self.target[self.indexing.of_magnitudes]
@@ -120,8 +120,12 @@ class WlsProblem:
         return held
 
     @cached_property
+    def has_exact(self) -> bool:
+        return bool(np.count_nonzero(self.exact))
+
+    @cached_property
     def _holds(self) -> bool:
-        return bool(np.count_nonzero(self.exact[self.indexing.of_magnitudes.start :]))
+        return self.has_exact and bool(self.exact[self.indexing.of_magnitudes.start :].any())
 
     @cached_property
     def constrained(self) -> BoolArray:
@@ -130,7 +134,7 @@ class WlsProblem:
 
     @cached_property
     def has_constraints(self) -> bool:
-        return bool(np.count_nonzero(self.constrained))
+        return self.has_exact and bool(np.count_nonzero(self.constrained))
 
     @property
     def with_capped_weights(self) -> "WlsProblem":
@@ -148,7 +152,7 @@ class WlsProblem:
         positive = weight[weight > 0]
         if not (self.may_cap and len(positive)):
             return None
-        if largest(positive) <= _ENORMOUS * positive[positive.argmin()]:
+        if largest(positive) <= _ENORMOUS * least(positive):
             return None
         # Zero injections may be most of the meters, so they do not count towards what is typical.
         loaded = weight[(weight > 0) & (self.target[powers] != 0)]
@@ -292,7 +296,7 @@ class WlsProblem:
             weight = weight * (index < indexing.of_arguments.start)
         slopes = weight * residual
         total, slope = group_sum(weight, index, count), group_sum(slopes, index, count)
-        if np.count_nonzero(self.exact):  # there the meters read a constant
+        if self.has_exact:  # there the meters read a constant
             total, slope = total * ~self.exact, slope * ~self.exact
         return total, slope, self.dot(slopes, residual, index)
 

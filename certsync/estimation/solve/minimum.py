@@ -19,6 +19,7 @@ from certsync.sync.problem import project
 
 MAX_ITERATIONS = 100
 _MULTIPLIER_UPDATES = 12
+_NEAR = 1e-8  # the longest step on the common scale that is taken unchecked
 _MET = 1e-11  # a violation this small, against the size of its terms, may be all rounding
 
 
@@ -112,26 +113,30 @@ def _enforce(
 def _solution(
     problem: WlsProblem, voltage: ComplexArray, history: tuple[float, ...], *, converged: bool
 ) -> Solution:
-    if converged and not problem.indexing.all_held:
-        voltage = _level(problem, voltage)
+    if converged:
+        voltage = level(problem, voltage)
     history = tuple([value + problem.objective_offset for value in history])
     return settle(problem, evaluate(problem, voltage, history, converged))
 
 
-def _level(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
+def level(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
     """One Newton step on the common scale, unless an exact reading fixes it.
 
     The certificate's gap is of first order in the slope along that direction, and of second order
     in all others.
     """
     degree = problem.indexing.degree
-    if np.count_nonzero((degree * problem.target)[problem.exact]):
+    if problem.has_exact and np.count_nonzero((degree * problem.target)[problem.exact]):
         return voltage
     predicted = problem.predict(voltage)
     rate = degree * predicted
     weighted = problem.weight * rate
-    slope, curvature = weighted.dot(problem.residual(predicted)), weighted.dot(rate)
-    return voltage - slope / curvature * voltage if abs(slope) < 1e-8 * curvature else voltage
+    slope = problem.dot(weighted, problem.residual(predicted), slice(None))
+    curvature = problem.dot(weighted, rate, slice(None))
+    if isinstance(slope, float):
+        return voltage - slope / curvature * voltage if abs(slope) < _NEAR * curvature else voltage
+    step = np.where(np.abs(slope) < _NEAR * curvature, slope / curvature, 0)  # per snapshot
+    return voltage - step.repeat(len(voltage) // len(step)) * voltage
 
 
 def _minimize(

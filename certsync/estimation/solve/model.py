@@ -63,9 +63,12 @@ class FullModel:
     def pins(self) -> RealArray:
         """Infinite on what is held, and on the stiffest angle of each component that can turn."""
         indexing = self.problem.indexing
-        analysis, pins = indexing.analysis, np.where(self.problem.held_steps, np.inf, 0.0)
+        analysis, pins = indexing.analysis, np.zeros((indexing.analysis.n, 2))
+        if self.problem.has_exact:
+            pins[self.problem.held_steps] = np.inf
         stiffness = np.bincount(indexing.powers.rows.own_column, self._row_sizes, analysis.n)
-        pins[analysis.largest_per_component(stiffness)[~indexing.phase_metered], 1] = np.inf
+        stiffest = analysis.largest_per_component(stiffness)
+        pins[:, 1][stiffest[~indexing.phase_metered] if indexing.has_phasors else stiffest] = np.inf
         return pins
 
     def at(self, x: ComplexArray) -> Point:
@@ -75,7 +78,7 @@ class FullModel:
         return Point(x, float(residual.dot(residual)), gradient, residual)
 
     def move(self, x: ComplexArray, step: RealArray) -> ComplexArray:
-        moved = np.empty_like(x)
+        moved = np.empty(len(x), dtype=np.complex128)
         _move(x, step, moved)
         return self.problem.hold(moved)
 

@@ -40,7 +40,7 @@ class Standing:
 
     @cached_property
     def odd(self) -> bool:
-        return bool(implausible(self.solution.voltage).any())
+        return bool(np.count_nonzero(implausible(self.solution.voltage)))
 
     @cached_property
     def suspect(self) -> bool:
@@ -73,6 +73,13 @@ class Standing:
             return within(USUAL, solution.voltage[place])
         excess = misfit.sum() - problem.degrees_of_freedom
         return self.large and bool(misfit[indexing.involves(place)].sum() < excess / 2)
+
+    @property
+    def leaves_no_doubt(self) -> bool:
+        """Whether a state that was reached from the last snapshot's may stand without a search."""
+        solution = self.solution
+        sure = may_be_followed(self.certificate, solution.voltage, self.request)
+        return sure and solution.converged and not self.suspect
 
     @cached_property
     def convincing(self) -> bool:
@@ -149,7 +156,7 @@ def may_be_followed(certificate: Certificate, voltage: ComplexArray, request: Re
     unusual magnitudes, even where it is the best of all.
     """
     span = certificate.vm_range
-    wide = span == request.vm_range or within(span, np.array(USUAL))
+    wide = span is None or span == request.vm_range or (span[0] <= USUAL[0] < USUAL[1] <= span[1])
     all_angles = certificate.angle_range_degree is None
     return certificate.unique and all_angles and wide and within(USUAL, voltage)
 
