@@ -34,7 +34,9 @@ from .proof.matching import ProofCheck as ProofCheck
 from .proof.matching import check_proof as check_proof
 from .proof.writing import write_proof as write_proof
 from .series.run import estimate_series as estimate_series
+from .study.compare.relaxations import solve_sdp as solve_sdp
 from .study.compare.run import compare as compare
+from .sync.cvxpy_problem import as_cvxpy as as_cvxpy
 from .sync.duality import certify as certify
 from .sync.duality import delta as delta
 from .sync.duality import slack_matrix as slack_matrix
@@ -42,8 +44,8 @@ from .sync.generate import random_problem as random_problem
 from .sync.metrics import angle_rmse as angle_rmse
 from .sync.metrics import phasor_distance as phasor_distance
 from .sync.problem import PhaseProblem as PhaseProblem
+from .sync.pymanopt_problem import as_pymanopt as as_pymanopt
 from .sync.refine import refine as refine
-from .sync.sdp import solve_sdp as solve_sdp
 from .sync.spectral import spectral_init as spectral_init
 from .sync.staircase import solve_staircase as solve_staircase
 

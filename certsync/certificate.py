@@ -137,9 +137,13 @@ def default_tolerance(objective: float, floor: float, tolerance: float | None = 
     """
     if tolerance is None:
         return max(RELATIVE_TOLERANCE * objective, floor)
-    if not 0 <= tolerance < np.inf:
-        raise InputError(f"the tolerance must be finite and not negative, got {tolerance}")
+    check_tolerance(tolerance)
     return float(tolerance)
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and not 0 <= tolerance < np.inf:
+        raise InputError(f"the tolerance must be finite and not negative, got {tolerance}")
 
 
 def exact_fit_cost(weights: RealArray) -> float:

@@ -2,8 +2,12 @@
 
 import os
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from certsync._arrays import ComplexArray
 from certsync.cli.console import note, say, say_json
@@ -15,6 +19,9 @@ from certsync.estimation.problem.angles import angle_problem
 from certsync.estimation.problem.wls import pose
 from certsync.grid.measurements import VM
 from certsync.io.matrices import MEANINGS, read_matrix
+from certsync.io.results.points import phasor_columns, write_points
+from certsync.io.results.states import state_columns
+from certsync.io.tables.writing import Columns
 from certsync.report.comparisons import comparison_summary
 from certsync.study.compare.run import compare
 from certsync.sync.problem import PhaseProblem
@@ -27,6 +34,9 @@ class Subject(NamedTuple):
     title: str
     source: dict[str, Any]
     truth: ComplexArray | None = None
+    # For `--out`: from a method's point to what is written, and from that to its rows
+    written: Callable[[ComplexArray], ComplexArray] = np.asarray
+    columns: Callable[[ComplexArray], Columns] = phasor_columns
 
 
 def matrix_subject(path: str, role: str | None) -> Subject:
@@ -43,18 +53,30 @@ def grid_subject(inputs: Inputs, magnitudes: str) -> Subject:
     network, meters = inputs.network, inputs.measurements
     title, source = source_of(inputs).heading(), source_of(inputs).record()
     posed = pose(network, meters)
+    columns = partial(state_columns, network=network, measurements=meters)
     if magnitudes == "free" or (magnitudes == "auto" and not posed.is_phase_problem):
         if posed.indexing.held.all():
             note("warning: every magnitude is exact, so none is free; give the vm meters a sigma")
         title, source = f"{title}, free magnitudes", source | {"magnitudes": "free"}
-        return Subject((network, meters), title, source, inputs.truth)
+        return Subject((network, meters), title, source, inputs.truth, columns=columns)
     require_observable(posed)
     truth = None if inputs.truth is None else network.to_nodes(inputs.truth)
-    return Subject(_angle_problem(inputs), title, source | {"magnitudes": "fixed"}, truth)
+    problem, source = _angle_problem(inputs), source | {"magnitudes": "fixed"}
+
+    def voltages(x: ComplexArray) -> ComplexArray:
+        return network.to_buses(network.align(pose(network, meters, "fixed").hold(x)))
+
+    return Subject(problem, title, source, truth, voltages, columns)
 
 
 def run_comparison(
-    subject: Subject, names: list[str] | None, plot: str | None, *, as_json: bool, **settings: Any
+    subject: Subject,
+    names: list[str] | None,
+    plot: str | None,
+    out: str | None,
+    *,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     if plot is not None:
         from certsync.study.plots.comparison import plot_comparison
@@ -72,6 +94,9 @@ def run_comparison(
         say_json(subject.source | {"methods": [record.as_dict() for record in records]})
     else:
         say(subject.title, *comparison_summary(records))
+    if out is not None:
+        points = {r.method: subject.written(r.x) for r in records if r.x is not None}
+        write_points(out, points, subject.columns)
 
 
 def _angle_problem(inputs: Inputs) -> PhaseProblem:

@@ -13,6 +13,7 @@ innovations L*v of the clique's own variables, then the whitened variables share
 All of this comes from one factorization of M. No eigenvector or estimate of x enters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +21,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from certsync._arrays import Array, ComplexArray, IntArray, RealArray
+from certsync._arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
 from certsync.linalg.analysis import Analysis
 from certsync.linalg.cholesky import Factor
 from certsync.linalg.eigen import definite_factor
@@ -53,6 +54,20 @@ class Blocks:
     frames: list[ComplexArray]  # T_k
     links: list[ComplexArray]  # Q_k
 
+    @staticmethod
+    def unscaled(cliques: list[Clique], order: IntArray) -> "Blocks":
+        """The blocks of X as they are."""
+        frames = [np.eye(clique.size, dtype=complex) for clique in cliques]
+        links = [
+            frames[c.parent][np.searchsorted(cliques[c.parent].members, c.members[c.own :])]
+            for c in cliques
+        ]
+        return Blocks(cliques, order, frames, links)
+
+    @cached_property
+    def sizes(self) -> IntArray:
+        return np.array([clique.size for clique in self.cliques])
+
     @cached_property
     def offsets(self) -> IntArray:
         """Where each block begins in w, and at last the length of w."""
@@ -68,13 +83,24 @@ class Blocks:
                 columns.append(_placed(here, offsets[k], offsets[-1]) - above)
         return _real_rows(columns)
 
-    def entries(self, rows: IntArray, columns: IntArray) -> sp.csr_array:
-        """The complex matrix that takes w to these entries of X, which must lie on the pattern."""
-        rank, home = np.argsort(self.order), np.empty(len(self.order), np.intp)
+    def holds(self, rows: IntArray, columns: IntArray) -> BoolArray:
+        """Whether each of these entries of X lies on the pattern."""
+        first, second = np.sort(np.argsort(self.order)[np.stack([rows, columns])], axis=0)
+        blocks = (self.cliques[k] for k in self._home[first])
+        return np.array([place in c.members for place, c in zip(second, blocks, strict=True)])
+
+    @cached_property
+    def _home(self) -> IntArray:
+        """The clique that owns each place."""
+        home = np.empty(len(self.order), np.intp)
         for k, clique in enumerate(self.cliques):
             home[clique.members[: clique.own]] = k
-        places = rank[np.stack([rows, columns])]
-        owner = home[places.min(axis=0)]
+        return home
+
+    def entries(self, rows: IntArray, columns: IntArray) -> sp.csr_array:
+        """The complex matrix that takes w to these entries of X, which must lie on the pattern."""
+        places = np.argsort(self.order)[np.stack([rows, columns])]
+        owner = self._home[places.min(axis=0)]
         by_block = np.argsort(owner)
         ends = np.cumsum(np.bincount(owner, minlength=len(self.cliques)))
         parts = []
@@ -91,13 +117,10 @@ class Blocks:
         width = max(clique.size for clique in self.cliques)
         factor = np.zeros((len(self.order), width), complex)
         whitened: list[ComplexArray] = []
-        blocks = np.split(w, self.offsets[1:-1])
         for clique, frame, link, block in zip(
-            self.cliques, self.frames, self.links, blocks, strict=True
+            self.cliques, self.frames, self.links, hermitian_blocks(w, self.sizes), strict=True
         ):
-            real = block.reshape(clique.size, clique.size)
-            root = square_root((real + real.T) / 2 + 0.5j * (real - real.T))
-            root = np.pad(root, ((0, 0), (0, width - clique.size)))
+            root = np.pad(square_root(block), ((0, 0), (0, width - clique.size)))
             if clique.parent >= 0:
                 shared = link @ whitened[clique.parent]
                 left, _, right = np.linalg.svd(root[clique.own :].conj().T @ shared)
@@ -122,21 +145,26 @@ class BlockProgram(Blocks):
         return self.to_multipliers @ dual - self.shift
 
 
+def hermitian_blocks(w: RealArray, sizes: IntArray) -> list[ComplexArray]:
+    """The matrices that a vector stores, in the manner of `Blocks`."""
+    parts = np.split(w, np.cumsum(sizes**2)[:-1])
+    stored = (part.reshape(size, size) for part, size in zip(parts, sizes, strict=True))
+    return [(real + real.T) / 2 + 0.5j * (real - real.T) for real in stored]
+
+
 def square_root(matrix: ComplexArray) -> ComplexArray:
     """F such that FF* is the semidefinite matrix nearest to a Hermitian one."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
-def clique_tree(analysis: Analysis, overhead: float = 4.0) -> list[Clique]:
-    """The cliques, parents first. A child joins its parent where one block is cheaper than two.
+def block_cost(size: int) -> float:
+    """The cube of a block's size, with an overhead for handling it at all."""
+    return (size + 4.0) ** 3
 
-    A block costs the cube of its size, plus an `overhead` in size for handling it at all.
-    """
 
-    def cost(size: int) -> float:
-        return (size + overhead) ** 3
-
+def clique_tree(analysis: Analysis, cost: Callable[[int], float] = block_cost) -> list[Clique]:
+    """The cliques, parents first. A child joins its parent where one block costs less than two."""
     start, row = analysis.start.astype(np.intp), analysis.row.astype(np.intp)
     shared = np.diff(start) - 1
     own = [[j] for j in range(analysis.n)]
@@ -177,16 +205,21 @@ def scaled_blocks(factor: Factor, cliques: list[Clique]) -> tuple[Blocks, RealAr
     return Blocks(cliques, order, frames, links), scale
 
 
-def block_program(form: HermitianForm, cliques: list[Clique]) -> BlockProgram:
-    """The relaxation of minimising v*Mv over unit phasors, for a semidefinite `form` M."""
+def block_program(
+    form: HermitianForm, cliques: list[Clique], *, in_units: bool = False
+) -> BlockProgram:
+    """The relaxation of minimising v*Mv over unit phasors, for a semidefinite `form` M.
+
+    The cost has entries of 1. `in_units`, it is tr(MX) + sum(shift), less M's diagonal term.
+    """
     shift, factor = definite_factor(form)
     blocks, scale = scaled_blocks(factor, cliques)
     analysis, order, offsets = form.analysis, blocks.order, blocks.offsets
-    cost = np.zeros(offsets[-1])
+    cost, weight = np.zeros(offsets[-1]), scale if in_units else np.ones(analysis.n)
     units, combinations = [], []
     for k, (clique, frame) in enumerate(zip(cliques, blocks.frames, strict=True)):
         size, own = clique.size, clique.own
-        cost[offsets[k] + np.arange(own) * (size + 1)] = 1
+        cost[offsets[k] + np.arange(own) * (size + 1)] = weight[order[clique.members[0]]]
         outer, combination = _unit_diagonal(frame, own)
         units.append(_placed(outer, offsets[k], offsets[-1]))
         combinations.append(_spread(combination, order[clique.members], analysis.n))
@@ -201,7 +234,7 @@ def block_program(form: HermitianForm, cliques: list[Clique]) -> BlockProgram:
         cost,
         constraints,
         combination.sum(axis=0),
-        sp.csr_array(sp.diags_array(scale) @ combination),
+        sp.csr_array(sp.diags_array(scale / weight) @ combination),
         shift + form.rounding + form.diagonal,
     )
 

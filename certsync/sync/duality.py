@@ -47,14 +47,17 @@ def certify(
         objective = problem.objective(x)
     tolerance = tolerance_at(problem, objective, rounding, tolerance)
     verdict = judge(slack, x, objective, tolerance, objective_error=0.0 if prove else rounding)
-    coarsest = tolerance_at(problem, objective, rounding)
     return replace(
         verdict,
         unique=verdict.unique and slack.form.analysis.n_components <= problem.free_phases,
-        zero_gap=gap_is_zero(
-            objective, verdict.gap, verdict.rounding, exact_fit(problem), coarsest
-        ),
+        zero_gap=has_zero_gap(problem, verdict, rounding),
     )
+
+
+def has_zero_gap(problem: PhaseProblem, verdict: Certificate, error: float) -> bool:
+    """`zero_gap` in the units of this problem, for an objective with this rounding error."""
+    objective, coarsest = verdict.objective, tolerance_at(problem, verdict.objective, error)
+    return gap_is_zero(objective, verdict.gap, verdict.rounding, exact_fit(problem), coarsest)
 
 
 def slack_form(problem: PhaseProblem, multipliers: RealArray) -> Form:

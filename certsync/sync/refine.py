@@ -8,6 +8,7 @@ from certsync.sync.deadlines import Timed, check_time_limit
 from certsync.sync.descent import Refinement, minimize
 from certsync.sync.newton import AngleModel, undamped_gauss_newton
 from certsync.sync.problem import PhaseProblem, checked_point, gram_form
+from certsync.sync.relaxation import Options
 
 _UNDAMPED = ("undamped-gauss-newton", "undamped-phasor-gauss-newton")
 METHODS = ("newton", "gauss-newton", *_UNDAMPED, "trust-region", "power")
@@ -22,6 +23,7 @@ def refine(
     max_iterations: int | None = None,
     precondition: bool = True,
     time_limit: float = np.inf,
+    options: Options = None,
 ) -> Refinement:
     """Descend from the unit phasors `x` to a local minimum. Only `certify` says if it is global.
 
@@ -30,7 +32,8 @@ def refine(
     - "undamped-gauss-newton": exactly `max_iterations` full steps, 20 by default, as in the paper.
     - "undamped-phasor-gauss-newton": the same, linearising Cx in place of the power mismatches.
       The paper does not say which it does; this one fails at lower noise.
-    - "trust-region": pymanopt's Riemannian trust regions; `precondition` applies to it alone.
+    - "trust-region": pymanopt's Riemannian trust regions; `precondition` applies to it alone, and
+      so do `options`, which are settings of `TrustRegions` and of its `run`.
     - "power": the generalized power method, for up to 10,000 steps by default.
 
     After `time_limit` seconds, all but the undamped methods stop at their current point.
@@ -41,6 +44,10 @@ def refine(
         max_iterations = _ITERATIONS.get(method, 200)
     if max_iterations < 0:
         raise InputError("max_iterations must not be negative")
+    if options and method != "trust-region":
+        raise InputError(
+            f"`options` are for pymanopt's trust-region; {method} is our own, with none"
+        )
     check_time_limit(time_limit)
     x = checked_point(problem, x)
     if method == "power":
@@ -51,7 +58,12 @@ def refine(
         from certsync.sync.trust_region import trust_region
 
         return trust_region(
-            problem, x, max_iterations=max_iterations, precondition=precondition, seconds=time_limit
+            problem,
+            x,
+            max_iterations=max_iterations,
+            precondition=precondition,
+            seconds=time_limit,
+            options=options,
         )
     model = AngleModel(gram_form(problem), at_hubs=method != "undamped-phasor-gauss-newton")
     if method in _UNDAMPED:

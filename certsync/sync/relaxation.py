@@ -1,13 +1,20 @@
 """What the solvers of the relaxation share: min tr(C*C X) over X = YY* with unit diagonal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.certificate import RELATIVE_TOLERANCE, Certificate
+from certsync.errors import InputError
 from certsync.linalg.form import EPS
+from certsync.sync.duality import certify
 from certsync.sync.problem import PhaseProblem, gram_form, project
+from certsync.sync.tolerance import scale
+
+Options = Mapping[str, Any] | None  # a user's settings for a library's solver
 
 # Eigenvalues of X below this fraction of the largest do not count towards its rank.
 RANK_THRESHOLD = 1e-6
@@ -45,6 +52,20 @@ class Relaxation:
         scale = value if self._scale is None else self._scale
         known = value - self.lower_bound <= RELATIVE_TOLERANCE * scale
         return verdict.certified or known or value <= RELATIVE_TOLERANCE * verdict.tolerance
+
+    @property
+    def loose(self) -> bool:
+        """Whether it is solved, at a value too low for any bound of its kind to certify `x`."""
+        below = self.certificate.objective - self.relaxed_objective
+        return self.solved and below > self.certificate.tolerance and self.rank > 1
+
+
+def checked_options(options: Any) -> dict[str, Any]:
+    if options is None:
+        return {}
+    if not (isinstance(options, Mapping) and all(isinstance(name, str) for name in options)):
+        raise InputError(f"`options` must be a dict of settings by name, not {options!r:.60}")
+    return dict(options)
 
 
 def row_products(first: ComplexArray, second: ComplexArray) -> RealArray:
@@ -90,3 +111,29 @@ def roundings(
     draws = rng.standard_normal((_DRAWS if rank > 1 else 0, 2 * rank)).view(np.complex128)
     best = sorted(draws, key=lambda draw: problem.objective(project(axes @ draw)))[:keep]
     return [project(axes[:, 0]), *(project(axes @ draw) for draw in best)]
+
+
+def rounded(
+    problem: PhaseProblem,
+    factor: ComplexArray,
+    multipliers: RealArray,
+    iterations: int,
+    rng: np.random.Generator,
+    tolerance: float | None,
+) -> Relaxation:
+    """The result of a conic solver that ended at this X = YY* and y. Neither is trusted."""
+    factor = unit_rows(factor)
+    axes = principal_axes(problem, factor, RANK_THRESHOLD)
+    x = min(roundings(problem, axes, rng), key=problem.objective)
+    certificate = certify(problem, x, multipliers=multipliers, tolerance=tolerance)
+    value = min(problem.objective(factor), certificate.objective)
+    return Relaxation(
+        x,
+        certificate,
+        multipliers,
+        value,
+        axes.shape[1],
+        iterations,
+        principal_axes(problem, factor),
+        _scale=scale(problem, value),
+    )

@@ -1,23 +1,19 @@
 """The semidefinite relaxation of (P), solved by a conic solver."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import lowest_mode
 from certsync.errors import InputError, SolverError
-from certsync.sync.chordal import Clique, block_program, clique_tree
-from certsync.sync.deadlines import check_time_limit
-from certsync.sync.duality import certify, slack_form
-from certsync.sync.problem import PhaseProblem, row_form
-from certsync.sync.relaxation import (
-    RANK_THRESHOLD,
-    Relaxation,
-    principal_axes,
-    roundings,
-    unit_rows,
-)
+from certsync.linalg.form import HermitianForm
+from certsync.sync.chordal import Clique, block_cost, block_program, clique_tree
+from certsync.sync.duality import slack_form
+from certsync.sync.problem import PhaseProblem, gram_form, row_form
+from certsync.sync.relaxation import Options, Relaxation, rounded, unit_rows
 from certsync.sync.tolerance import exact_fit, scale
 
 SOLVERS = ("SCS", "CLARABEL", "MOSEK")
@@ -30,6 +26,7 @@ _FIRST_BUDGET = 150  # iterations of SCS in a round; each setback doubles it
 _MOST_COEFFICIENTS = 8e6
 _MOST_CLARABEL_ENTRIES = 1e8
 _MOST_TEXTBOOK_PHASORS = 500
+_MOST_DENSE_PHASORS = 1000
 # Rough rates on one core, from grids of 14 to 1,354 buses. MOSEK is assumed as quick as SCS.
 _SECONDS_PER_COEFFICIENT = {"SCS": 1.2e-5, "CLARABEL": 8e-5, "MOSEK": 1.2e-5}
 _SECONDS_PER_POSING_STEP = 5e-5
@@ -39,56 +36,37 @@ class RefusedError(SolverError):
     """The solver was not started: it is not available, or the problem is too large for it."""
 
 
-def solve_sdp(
+def solve_first_order(
     problem: PhaseProblem,
-    solver: str = "auto",
+    solver: str,
+    time_limit: float,
+    rng: np.random.Generator,
+    tolerance: float | None,
+    options: Options,
     *,
-    scaled: bool = True,
-    time_limit: float = 120.0,
-    seed: int | np.random.Generator = 0,
+    scaled: bool,
 ) -> Relaxation:
-    """Solve min tr(C*C X) subject to diag(X) = 1 and X >= 0, round X, and certify the result.
-
-    `solver` is "SCS", "CLARABEL", "MOSEK", or "auto". By default the SDP is split into scaled
-    blocks, for which "auto" is SCS. `scaled=False` poses the dense textbook form, for which it is
-    MOSEK if that is licensed.
-    At `time_limit` seconds the solver stops after its current step: the bound is then still safe,
-    and `solved` tells whether it is accurate. `seed` is for the randomized rounding.
-
-    No spectral or locally refined point is used, and the rounded point is not refined. Raises
-    SolverError if the solver is unavailable or fails, or at once if the problem is too large.
-    """
-    check_time_limit(time_limit)
+    """`solve_sdp` at order 1."""
     solver, cliques = _plan(problem, solver, scaled=scaled, time_limit=time_limit)
-    rng = np.random.default_rng(seed)
     from certsync.sync.conic import solve_textbook
 
     deadline = time.monotonic() + time_limit
-    try:
+    with naming_the_time_limit(deadline, time_limit):
         if scaled:
-            factor, multipliers, iterations = _solve_in_rounds(problem, cliques, solver, deadline)
+            found = _solve_in_rounds(problem, cliques, solver, deadline, tolerance, options)
         else:
-            factor, multipliers, iterations, _ = solve_textbook(problem, solver, deadline)
+            found = solve_textbook(problem, solver, deadline, options)[:3]
+    return rounded(problem, *found, rng, tolerance)
+
+
+@contextmanager
+def naming_the_time_limit(deadline: float, time_limit: float) -> Iterator[None]:
+    try:
+        yield
     except SolverError as error:
         if time.monotonic() < deadline:
             raise
         raise SolverError(f"{error} at the time limit of {time_limit:g} s") from None
-    factor = unit_rows(factor)
-    axes = principal_axes(problem, factor, RANK_THRESHOLD)
-    x = min(roundings(problem, axes, rng), key=problem.objective)
-    certificate = certify(problem, x, multipliers=multipliers)
-    value = min(problem.objective(factor), certificate.objective)
-    factor = principal_axes(problem, factor)
-    return Relaxation(
-        x,
-        certificate,
-        multipliers,
-        value,
-        axes.shape[1],
-        iterations,
-        factor,
-        _scale=scale(problem, value),
-    )
 
 
 def solver_name(solver: str) -> str:
@@ -109,7 +87,7 @@ def choose_solver(solver: str, quickest: str) -> str:
 
 
 def expected_seconds(problem: PhaseProblem, solver: str) -> float:
-    """Roughly how long `solve_sdp` takes. Raises RefusedError where that would."""
+    """Roughly how long `solve_first_order` takes. Raises RefusedError where that would."""
     solver, cliques = _plan(problem, solver, scaled=True, time_limit=np.inf)
     return _SECONDS_PER_COEFFICIENT[solver] * _coefficients(cliques) + posing(cliques, solver)
 
@@ -151,9 +129,7 @@ def _plan(
     problem: PhaseProblem, solver: str, *, scaled: bool, time_limit: float
 ) -> tuple[str, list[Clique]]:
     solver = choose_solver(solver, quickest="SCS" if scaled else "MOSEK")
-    whole = [Clique(np.arange(problem.n), problem.n, -1)]
-    cliques = clique_tree(row_form(problem).analysis) if scaled else whole
-    _check_size(problem, cliques, solver, scaled)
+    cliques = posable_cliques(problem, solver, scaled=scaled)
     if scaled:
         check_posing(cliques, solver, time_limit)
     return solver, cliques
@@ -165,7 +141,20 @@ def _coefficients(cliques: list[Clique]) -> float:
     )
 
 
-def _check_size(problem: PhaseProblem, cliques: list[Clique], solver: str, scaled: bool) -> None:
+def cliques_of(problem: PhaseProblem, cost: Callable[[int], float] = block_cost) -> list[Clique]:
+    """Of C*C. A large dense problem, which no solver takes, is one clique and does not form C."""
+    if problem.n > _MOST_DENSE_PHASORS and not isinstance(gram_form(problem), HermitianForm):
+        return _one_clique(problem.n)
+    return clique_tree(row_form(problem).analysis, cost)
+
+
+def _one_clique(n: int) -> list[Clique]:
+    return [Clique(np.arange(n), n, -1)]
+
+
+def posable_cliques(problem: PhaseProblem, solver: str, *, scaled: bool) -> list[Clique]:
+    """The blocks of the SDP. Raises RefusedError if they are too large for this solver."""
+    cliques = cliques_of(problem) if scaled else _one_clique(problem.n)
     coefficients = _coefficients(cliques)
     # Clarabel keeps a dense square matrix over the entries of each real block.
     entries = sum(4 * clique.size**4 for clique in cliques) if solver == "CLARABEL" else 0
@@ -176,10 +165,16 @@ def _check_size(problem: PhaseProblem, cliques: list[Clique], solver: str, scale
             f"the SDP is too large for {solver} ({problem.n} phasors, in blocks of up to "
             f"{largest}); the staircase solves the same relaxation at this size"
         )
+    return cliques
 
 
 def _solve_in_rounds(
-    problem: PhaseProblem, cliques: list[Clique], solver: str, deadline: float
+    problem: PhaseProblem,
+    cliques: list[Clique],
+    solver: str,
+    deadline: float,
+    tolerance: float | None,
+    options: Options,
 ) -> tuple[ComplexArray, RealArray, int]:
     """The best X and y of several solves, each scaled by the best slack of those before.
 
@@ -195,7 +190,7 @@ def _solve_in_rounds(
         began, gap, done = time.monotonic(), upper - lower, False
         program = block_program(row_form(problem).with_diagonal(margin - multipliers), cliques)
         try:
-            iterate = solve_blocks(program, solver, deadline, _FIRST_BUDGET * 2**setbacks)
+            iterate = solve_blocks(program, solver, deadline, _FIRST_BUDGET * 2**setbacks, options)
         except SolverError as error:
             # Under a scale far below the optimum, the SDP looks infeasible. Come from above.
             failure, setbacks = error, setbacks + 1
@@ -210,6 +205,8 @@ def _solve_in_rounds(
                 lower, multipliers = y.sum(), y
             stalled = upper - lower > gap / 2
             wanted = max(_ACCURACY * scale(problem, upper), exact_fit(problem) / 2)
+            if tolerance is not None:
+                wanted = min(wanted, tolerance / 2)
             accurate = upper - max(lower, 0) <= wanted
             done = accurate or (stalled and iterate.finished)
             margin, setbacks = 2 * (upper - lower) / problem.n, setbacks + stalled

@@ -4,6 +4,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from certsync._arrays import ComplexArray, RealArray
+from certsync.errors import InputError
 from certsync.linalg._jit import kernel
 from certsync.linalg.dense import AnyFactor, Form
 from certsync.sync.duality import slack_form
@@ -38,7 +39,7 @@ class Spheres(Manifold):
         return np.zeros_like(point)
 
     def random_point(self, *_: ComplexArray) -> ComplexArray:
-        raise NotImplementedError("pymanopt would draw from the global random state")
+        raise InputError("the staircase does not take `use_rand`, which no seed would control")
 
     random_tangent_vector = random_point
 

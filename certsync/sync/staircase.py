@@ -1,20 +1,24 @@
 """The Riemannian staircase: the SDP relaxation solved as X = YY*, adding columns to Y as needed."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
-from certsync.certificate import Certificate, lowest_mode
+from certsync.certificate import Certificate, check_tolerance, lowest_mode
+from certsync.errors import InputError
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.duality import certify, slack_form
 from certsync.sync.newton import AngleModel
-from certsync.sync.problem import PhaseProblem, gram_form
+from certsync.sync.problem import PhaseProblem, gram_form, project
 from certsync.sync.refine import refine
 from certsync.sync.relaxation import (
     RANK_THRESHOLD,
+    Options,
     Relaxation,
     principal_axes,
     roundings,
@@ -30,6 +34,10 @@ _MAX_STEPS = 100
 # A step is not run to convergence: a rank that is too low has long, curved valleys, which another
 # column cuts across, and a column too many dies away by itself.
 _STEP_ITERATIONS = 20
+_LOOSE = (
+    "The SDP is loose, so it cannot certify this point. On a small problem, "
+    "solve_sdp(problem, order=2) usually can."
+)
 
 
 class StaircaseStatus(StrEnum):
@@ -53,29 +61,42 @@ def solve_staircase(
     time_limit: float = 600.0,
     seed: int | np.random.Generator = 0,
     tolerance: float | None = None,
+    options: Options = None,
 ) -> Staircase:
     """Solve the SDP relaxation from the unit phasors `x`, and so settle whether they are optimal.
 
-    Without `x`, the start is the local minimum below the spectral start. The point returned is
-    never worse than the start. `time_limit`, in seconds, is checked between iterations, and holds
-    once more for refining the roundings; the bound is safe whenever it stops. `seed` is for the
-    randomized rounding, and `tolerance` is as in `certify`.
+    Without `x`, the start is the local minimum below the spectral start. `x` may also be an n x p
+    factor Y of X, whose rows are scaled to length 1: the climb then begins at rank p, and the start
+    is the phases of the leading eigenvector of X. The point returned is never worse than the start.
+
+    `time_limit`, in seconds, is checked between iterations, and holds once more for refining the
+    roundings; the bound is safe whenever it stops. `seed` is for the randomized rounding,
+    `tolerance` is as in `certify`, and `options` are as for the trust region of `refine`.
     """
     check_time_limit(time_limit)
+    check_tolerance(tolerance)
     deadline, rng = time.monotonic() + time_limit, np.random.default_rng(seed)
-    first = lowest_phases(problem) if x is None else x
-    local = refine(problem, first, "trust-region", time_limit=time_limit)
-    start = local.objective if x is None else local.history[0]
-    best, iterations = local.x, local.iterations
+    judge = partial(certify, problem, tolerance=tolerance)
+    if x is not None and np.ndim(x) == 2:
+        factor = _checked_factor(problem, x)
+        best, iterations = project(principal_axes(problem, factor)[:, 0]), 0
+        start, given_factor = problem.objective(best), True
+    else:
+        first = lowest_phases(problem) if x is None else x
+        local = refine(problem, first, "trust-region", time_limit=time_limit, options=options)
+        best, iterations, factor = local.x, local.iterations, local.x[:, None]
+        start, given_factor = local.objective if x is None else local.history[0], False
 
-    if not (certificate := certify(problem, best, tolerance=tolerance)).certified:
-        factor, multipliers, climbed = _climb(problem, best, certificate, deadline)
+    if not (certificate := judge(best)).certified:
+        factor, multipliers, climbed = _climb(
+            problem, factor, certificate, deadline, options, descend_first=given_factor
+        )
         axes, iterations = principal_axes(problem, factor, RANK_THRESHOLD), iterations + climbed
         drawn = roundings(problem, axes, rng, keep=4)
         rivals = [refine(problem, point, time_limit=time_limit / len(drawn)).x for point in drawn]
         best = min([best, *rivals], key=problem.objective)
-        if not (certificate := certify(problem, best, tolerance=tolerance)).certified:
-            certificate = certify(problem, best, multipliers=multipliers, tolerance=tolerance)
+        if not (certificate := judge(best)).certified:
+            certificate = judge(best, multipliers=multipliers)
             value = min(problem.objective(factor), certificate.objective)
             rank, factor = axes.shape[1], principal_axes(problem, factor)
             found = Relaxation(
@@ -88,7 +109,7 @@ def solve_staircase(
                 factor,
                 _scale=scale(problem, value),
             )
-            return Staircase(**vars(found), status=_outcome(found, start))
+            return _with_status(found, start)
     # The point's own multipliers certify it, so xx* solves the SDP.
     found = Relaxation(
         best,
@@ -99,29 +120,45 @@ def solve_staircase(
         iterations,
         best[:, None].copy(),
     )
-    return Staircase(**vars(found), status=_outcome(found, start))
+    return _with_status(found, start)
 
 
-def _outcome(found: Relaxation, start: float) -> StaircaseStatus:
-    certificate = found.certificate
+def _checked_factor(problem: PhaseProblem, factor: Any) -> ComplexArray:
+    factor = np.asarray(factor)
+    if len(factor) != problem.n or factor.dtype.kind not in "iufc":
+        raise InputError(f"a factor must be numbers in {problem.n} rows, got shape {factor.shape}")
+    largest = np.abs(factor).max(axis=1, keepdims=True, initial=0)
+    if not ((largest > 0) & (largest < np.inf)).all():
+        raise InputError("every row of a factor must be finite and not zero")
+    return unit_rows((factor / largest).astype(complex))
+
+
+def _with_status(found: Relaxation, start: float) -> Staircase:
+    certificate, status = found.certificate, StaircaseStatus.UNSETTLED
     if certificate.certified:
         optimal = start - certificate.lower_bound <= certificate.tolerance
-        return StaircaseStatus.TIGHT if optimal else StaircaseStatus.IMPROVED
-    # X is feasible, so no multipliers can give a bound above its value.
-    beyond_reach = certificate.objective - found.relaxed_objective > certificate.tolerance
-    return (
-        StaircaseStatus.LOOSE
-        if found.solved and beyond_reach and found.rank > 1
-        else StaircaseStatus.UNSETTLED
-    )
+        status = StaircaseStatus.TIGHT if optimal else StaircaseStatus.IMPROVED
+    elif found.loose:
+        found = replace(found, certificate=replace(certificate, reason=_LOOSE))
+        status = StaircaseStatus.LOOSE
+    return Staircase(**vars(found), status=status)
 
 
 def _climb(
-    problem: PhaseProblem, x: ComplexArray, verdict: Certificate, deadline: float
+    problem: PhaseProblem,
+    factor: ComplexArray,
+    verdict: Certificate,
+    deadline: float,
+    options: Options,
+    *,
+    descend_first: bool,
 ) -> tuple[ComplexArray, RealArray, int]:
-    """Y, the best multipliers met, and the number of trust-region iterations."""
+    """Y, the best multipliers met, and the number of trust-region iterations.
+
+    With `descend_first`, Y is not yet near a minimum at its rank, so the first step adds no column.
+    """
     model, noise = LiftedModel(problem), AngleModel(gram_form(problem)).noise
-    factor, iterations = x[:, None], 0
+    iterations = 0
     lower, multipliers, previous = -np.inf, np.zeros(problem.n), np.inf
     for step in range(_MAX_STEPS + 1):
         y, value = model.multipliers(factor), problem.objective(factor)
@@ -137,8 +174,9 @@ def _climb(
         seconds = deadline - time.monotonic()
         if accurate or not progress or seconds <= 0 or step == _MAX_STEPS:
             break
-        previous = value * (1 - 1e-12)
-        factor = _escape(problem, principal_axes(problem, factor, 1e-8), curvature, direction)
+        if step > 0 or not descend_first:
+            previous = value * (1 - 1e-12)
+            factor = _escape(problem, principal_axes(problem, factor, 1e-8), curvature, direction)
         descent = descend(
             Spheres(*factor.shape),
             problem.objective,
@@ -148,6 +186,7 @@ def _climb(
             max_iterations=_STEP_ITERATIONS,
             accuracy=1e-15,  # the bound's error is of first order in the gradient
             seconds=seconds,
+            options=options,
         )
         factor, iterations = descent.x, iterations + descent.iterations
     return factor, multipliers, iterations

@@ -3,11 +3,12 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import certsync as cs
 from certsync.cli import main
-from certsync.study.compare.run import METHODS
+from certsync.study.compare.angles import DEFAULTS as METHODS
 from tests.support import DATA
 from tests.sync.phase_problems import ring
 
@@ -65,6 +66,8 @@ def test_holding_noisy_magnitudes_is_warned_of(compare):
         (["case14", "--matrix", "H"], 2, "--matrix is for"),
         (["case14", "--solver", "ipopt"], 2, "unknown SDP solver"),
         (["case14", "--time-limit", "nan"], 2, "time limit"),
+        (["case14", "--tolerance", "-1"], 2, "tolerance"),
+        (["case14", "--out", "no/such/folder.csv"], 2, "folder"),
         (["case14", "--plot", "methods.txt"], 2, ".png"),
     ],
 )
@@ -124,3 +127,37 @@ def test_the_ranges_reach_every_certificate_and_are_stated(run, monkeypatch):
     assert "branch angles within 20 degrees" in run(*given, "--angle-range", 20)[1]
     assert run(*given, "--angle-range", 200)[0] == 2
     assert "no effect" in run("compare", "case9", "--methods", "flat", "--angle-range", 20)[2]
+
+
+def test_a_matrix_shows_the_other_starts_last_and_its_points_are_written(compare, tmp_path):
+    h, path = np.array([[0, -1, -1.2], [-1, 0, -0.9], [-1.2, -0.9, 0]]), tmp_path / "triangle.npy"
+    np.save(path, h)
+    given = path, "--matrix", "H", "--repeats", 1
+    out = compare(*given, "--json", "--tolerance", 0.25, "--out", tmp_path / "x.npz")[1]
+    rows, points = json.loads(out)["methods"], np.load(tmp_path / "x.npz")
+    assert [row["method"] for row in rows] == [*METHODS, "leading", "normalized"] == list(points)
+    for row in rows:
+        x = points[row["method"]]
+        assert row["tolerance"] == 0.25
+        assert 6.2 - np.vdot(x, h @ x).real == pytest.approx(row["objective"])
+    assert rows[3]["objective"] == pytest.approx(3.0366667) and rows[3]["zero_gap"]
+
+    compare(*given, "--methods", "leading", "sdp2", "--out", tmp_path / "x.csv")
+    table = pd.read_csv(tmp_path / "x.csv").pivot(index="phasor", columns="method")["angle_degree"]
+    x = np.exp(1j * np.radians(table["sdp2"].to_numpy()))
+    assert 6.2 - np.vdot(x, h @ x).real == pytest.approx(3.0366667) and table.shape == (3, 2)
+
+
+@pytest.mark.parametrize("magnitudes", ["fixed", "free"])
+def test_a_grids_points_are_written_as_states_that_certify_reads(compare, magnitudes, tmp_path):
+    files, out = (DATA / "awkward.m", DATA / "awkward_exact_magnitudes.csv"), tmp_path / "x.csv"
+    compare(*files, "--magnitudes", magnitudes, "--methods", "flat,spectral+newton", "--out", out)
+    network = cs.load_network(files[0])
+    meters = cs.read_measurements(files[1], network)
+    verdicts = {
+        method: cs.certify_state(
+            network, meters, cs.read_state(rows, network)
+        ).certificate.certified
+        for method, rows in pd.read_csv(out).groupby("method")
+    }
+    assert verdicts == {"flat": False, "spectral+newton": True}

@@ -14,7 +14,7 @@ import certsync as cs
 from certsync.sync import conic, sdp
 from certsync.sync.chordal import block_program, clique_tree
 from certsync.sync.problem import gram_form
-from tests.support import random_vector
+from tests.support import random_vector, simulated
 from tests.sync.phase_problems import grid_problem, loose_problem, ring, side_by_side
 
 NO_MOSEK = sdp.mosek_obstacle()
@@ -130,10 +130,19 @@ def test_a_problem_too_large_is_refused_before_anything_is_posed(case, options, 
 
 
 @pytest.mark.parametrize(
-    "options", [{"solver": "ipopt"}, {"time_limit": 0}, {"time_limit": np.nan}]
+    "options",
+    [
+        {"solver": "ipopt"},
+        {"time_limit": 0},
+        {"time_limit": np.nan},
+        {"order": 3},
+        {"order": 2, "scaled": False},
+        {"tolerance": -1},
+        {"options": 3},
+    ],
 )
 def test_bad_options_are_refused(options):
-    with pytest.raises(cs.InputError, match=r"solver|time limit"):
+    with pytest.raises(cs.InputError, match=r"solver|time limit|order|tolerance|options"):
         cs.solve_sdp(loose_problem(), **options)
 
 
@@ -228,3 +237,34 @@ def test_the_evidence_shows_the_sdp_solved_without_our_help(solve, problem):
     assert np.trace(cost @ x).real == pytest.approx(found.relaxed_objective, rel=1e-6)
     assert np.linalg.eigvalsh(slack)[0] > -1e-6
     assert abs(np.trace(slack @ x)) < 1e-4 * found.relaxed_objective
+
+
+@pytest.mark.parametrize("form", [{}, {"scaled": False}, {"order": 2}])
+@pytest.mark.parametrize(("solver", "limit"), [("SCS", "max_iters"), ("CLARABEL", "max_iter")])
+def test_options_reach_the_solver_and_a_wrong_one_is_named(solver, limit, form):
+    problem = loose_problem()
+    found, usual = (cs.solve_sdp(problem, solver, options=o, **form) for o in ({limit: 3}, None))
+    assert found.iterations % 3 == 0 and found.iterations != usual.iterations
+    with pytest.raises(cs.InputError, match="no_such_setting"):
+        cs.solve_sdp(problem, solver, options={"no_such_setting": 1}, **form)
+
+
+def test_the_tolerance_decides_the_verdict():
+    problem = ring(8, 2.0)[0]
+    assert cs.solve_sdp(loose_problem(), tolerance=50).certificate.certified
+    fine = cs.solve_sdp(problem, tolerance=1e-10).certificate
+    assert fine.certified and fine.gap <= fine.tolerance == 1e-10
+
+
+def test_it_takes_the_full_problem_as_compare_does():
+    network, meters, _ = simulated("case9", sigma_vm=0.004)
+    found, (row,) = cs.solve_sdp((network, meters)), cs.compare((network, meters), "sdp", repeats=1)
+    assert found.solved and found.lower_bound == pytest.approx(row.relaxation_bound)
+    assert found.lower_bound < cs.estimate(network, meters).objective
+    assert (found.certificate.status, found.certificate.objective) == (row.status, row.objective)
+    assert cs.solve_sdp((network, meters), options={"max_iter": 2}).iterations == 2
+    for wrong in {"order": 2}, {"scaled": False}:
+        with pytest.raises(cs.InputError, match="need a PhaseProblem"):
+            cs.solve_sdp((network, meters), **wrong)
+    with pytest.raises(cs.InputError, match="PhaseProblem or a pair"):
+        cs.solve_sdp(np.eye(3))

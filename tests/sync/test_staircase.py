@@ -93,3 +93,28 @@ def test_the_solvers_are_silent_and_leave_the_global_random_state_alone(capfd):
     cs.solve_sdp(loose_problem())
     np.testing.assert_equal(np.random.get_bit_generator().state["state"], state)
     assert (first.x == again.x).all() and capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("rank", [1, 3, 8])
+def test_it_climbs_from_a_factor_of_any_rank(rank):
+    factor = np.random.default_rng(rank).normal(size=(12, 2 * rank)).view(complex)
+    problem, optimum, _ = wound_ring()
+    found = cs.solve_staircase(problem, factor)
+    assert found.status == "improved" and found.certificate.objective == pytest.approx(optimum)
+    loose, usual = (cs.solve_staircase(loose_problem(), x) for x in (factor[:5], None))
+    assert loose.status == "loose" and "order=2" in loose.certificate.reason
+    assert loose.relaxed_objective == pytest.approx(usual.relaxed_objective, rel=1e-5)
+
+
+def test_from_its_own_solution_it_has_nothing_left_to_do():
+    first = cs.solve_staircase(loose_problem())
+    again = cs.solve_staircase(loose_problem(), first.factor)
+    assert again.status == "loose" and again.iterations == 0 < first.iterations
+
+
+@pytest.mark.parametrize(
+    "factor", [np.ones((4, 2)), np.ones((5, 0)), np.eye(5, 2), np.full((5, 2), np.nan)]
+)
+def test_a_senseless_factor_is_refused(factor):
+    with pytest.raises(cs.InputError, match="factor"):
+        cs.solve_staircase(loose_problem(), factor)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from pymanopt.optimizers import TrustRegions
 
 import certsync as cs
 from certsync.linalg.form import HermitianForm
@@ -100,3 +101,30 @@ def test_it_leaves_the_saddle_that_a_real_start_is_on_a_real_matrix():
     assert run.converged and run.history[0] == pytest.approx(3.6)
     assert run.objective == pytest.approx(3.0366667) and (np.diff(run.history) <= 0).all()
     assert all(descend(problem, max_iterations=k).iterations <= k for k in range(4))
+
+
+def test_options_reach_pymanopt_in_the_units_of_the_objective():
+    problem = grid_problem("case30", sigma_power=0.3)
+    x = random_phasors(np.random.default_rng(0), 30)
+    usual, posed = descend(problem, x), cs.as_pymanopt(problem)
+    assert descend(problem, x, options={"max_iterations": 3}).history == usual.history[:4]
+    assert descend(problem, x, options={"kappa": 0.9}).iterations > usual.iterations
+
+    steepness = np.linalg.norm(posed.riemannian_gradient(x))
+    early = descend(problem, x, options={"min_gradient_norm": 1e-2 * steepness})
+    assert early.converged and early.iterations < usual.iterations
+    assert 1e-5 < np.linalg.norm(posed.riemannian_gradient(early.x)) / steepness < 1e-2
+
+    short = {"Delta_bar": 1.0, "Delta0": 0.5}
+    theirs = TrustRegions(max_iterations=1, verbosity=0).run(posed, initial_point=x, **short)
+    ours = descend(problem, x, max_iterations=1, options=short)
+    assert cs.phasor_distance(ours.x, theirs.point) < 1e-6 * cs.phasor_distance(ours.x, x)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("trust-region", {"radius": 1}), ("trust-region", {"kappa": "a"}), ("newton", {"kappa": 0.1})],
+)
+def test_options_that_would_do_nothing_are_refused(method, options):
+    with pytest.raises(cs.InputError, match="option"):
+        cs.refine(grid_problem("case14"), np.ones(14), method, options=options)

@@ -28,9 +28,10 @@ def compare(
     methods: Annotated[
         list[str] | None,
         Option(
-            help="A start (spectral, flat, random, sdp), START+REFINER with a refiner (such as "
-            "newton, gauss-newton, trust-region), staircase for the angles, or estimate for free "
-            "magnitudes. Default: seven of these, less any that is slow."
+            help="A start (spectral, flat, random, sdp), or START+REFINER with a refiner (such as "
+            "newton, gauss-newton, trust-region). For the angles also the starts leading and "
+            "normalized, the refiner power, staircase and sdp2; for free magnitudes, estimate. "
+            "Default: seven of these, or nine on a matrix, less any that is slow."
         ),
     ] = None,
     magnitudes: Annotated[
@@ -60,6 +61,18 @@ def compare(
         int | None,
         Option(min=1, help="Timed runs of each method. Default: 5, or as many as fill a second."),
     ] = None,
+    tolerance: Annotated[
+        float | None,
+        Option(metavar="GAP", help="The largest gap that counts as certified, for every method."),
+    ] = None,
+    out: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="Write each method's point: as rows of a table (.csv, .tsv, .xlsx), or as a "
+            "complex array under the method's name (.npz).",
+        ),
+    ] = None,
     vm_range: o.VmRange = None,
     angle_range: o.AngleRange = None,
     plot: o.Plot = None,
@@ -75,7 +88,7 @@ def compare(
     from certsync.errors import InputError
     from certsync.io.matrices import is_matrix_file
 
-    check_outputs([plot], [case, meter_file])
+    check_outputs([plot, out], [case, meter_file])
     if is_matrix_file(case):
         if meter_file is not None:
             raise InputError("a matrix is the whole problem, and takes no meters", case)
@@ -90,12 +103,17 @@ def compare(
         inputs = load_inputs(case, meter_file, **vars(reading), **vars(simulating))
         subject = grid_subject(inputs, magnitudes or "fixed")
     names = ",".join(methods).replace(",", " ").split() if methods else None
-    settings: dict[str, Any] = {"solver": solver, "time_limit": time_limit, "repeats": repeats}
+    settings: dict[str, Any] = {
+        "solver": solver,
+        "time_limit": time_limit,
+        "repeats": repeats,
+        "tolerance": tolerance,
+    }
     if subject.source.get("magnitudes") == "free":
         settings |= {"vm_range": vm_range, "angle_range_degree": angle_range}
     elif vm_range is not None or angle_range is not None:
         note("warning: --vm-range and --angle-range have no effect on the angle problem")
-    run_comparison(subject, names, plot, as_json=json, **settings)
+    run_comparison(subject, names, plot, out, as_json=json, **settings)
 
 
 def join_methods(arguments: Sequence[str]) -> list[str]:

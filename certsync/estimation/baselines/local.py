@@ -38,8 +38,8 @@ def flat_start(problem: FullProblem) -> ComplexArray:
     return network.to_buses(problem.posed.hold(network.align(no_load_phases(network))))
 
 
-def random_start(problem: FullProblem) -> ComplexArray:
-    turn = np.exp(2j * np.pi * np.random.default_rng(0).random(problem.network.n_nodes))
+def random_start(problem: FullProblem, seed: int = 0) -> ComplexArray:
+    turn = np.exp(2j * np.pi * np.random.default_rng(seed).random(problem.network.n_nodes))
     return problem.network.to_buses(problem.posed.hold(turn))
 
 

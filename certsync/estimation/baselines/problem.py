@@ -7,8 +7,9 @@ from typing import Any
 from certsync._arrays import ComplexArray
 from certsync._caching import cached_property
 from certsync._frozen import Frozen
+from certsync.errors import InputError
 from certsync.estimation.problem.wls import WlsProblem, pose
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
 
 
@@ -32,3 +33,15 @@ class FullProblem(Frozen):
     @cached_property
     def posed(self) -> WlsProblem:
         return pose(self.network, self.measurements, "free")
+
+
+def full_problem(pair: Any, **ranges: Any) -> FullProblem:
+    """The problem of a caller's pair (network, measurements), given in place of a PhaseProblem."""
+    match pair:
+        case FullProblem():
+            return pair
+        case (Network() as network, measurements):
+            return FullProblem(network, meters_on(network, measurements), ranges)
+    raise InputError(
+        f"expected a PhaseProblem or a pair (network, measurements), got {type(pair).__name__}"
+    )

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, RealArray
-from certsync.certificate import RELATIVE_TOLERANCE
+from certsync.certificate import RELATIVE_TOLERANCE, Certificate
 from certsync.estimation.baselines.lifting import Lifting, lift
 from certsync.estimation.baselines.problem import FullProblem
 from certsync.grid.network import Network
@@ -21,8 +21,7 @@ from certsync.linalg.eigen import definite_factor
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.linalg.rows import lay_out
 from certsync.sync.chordal import Blocks, Clique, clique_tree, scaled_blocks
-from certsync.sync.deadlines import check_time_limit
-from certsync.sync.relaxation import RANK_THRESHOLD, eigenvectors
+from certsync.sync.relaxation import RANK_THRESHOLD, Options, eigenvectors
 from certsync.sync.sdp import RefusedError, check_posing, choose_solver, posing
 
 # Work is the sum of the fourth powers of the blocks' sizes. The rate is Clarabel's on one core.
@@ -39,7 +38,7 @@ class FullRelaxation:
     `multipliers` has an entry per meter, then two per node without a bus, and `slack` is their
     matrix S. No state costs less than `lower_bound`, unless `vm_range` names the magnitudes that it
     assumes. `relaxed_objective` is the value of X, which meets the exact meters only as well as
-    the solver did.
+    the solver did. `solve_sdp` adds the `certificate` that `certify_state` gives `x`.
     """
 
     x: ComplexArray
@@ -51,6 +50,7 @@ class FullRelaxation:
     vm_range: tuple[float, float] | None
     relaxed_objective: float
     iterations: int
+    certificate: Certificate | None = None
 
     @property
     def solved(self) -> bool:
@@ -60,15 +60,14 @@ class FullRelaxation:
 
 
 def solve_full_sdp(
-    problem: FullProblem, solver: str = "auto", time_limit: float = 120.0
+    problem: FullProblem, solver: str = "auto", time_limit: float = 120.0, options: Options = None
 ) -> FullRelaxation:
     """Solve the relaxation from no start. "auto" is Clarabel, as SCS is slow to get accurate."""
-    check_time_limit(time_limit)
     network = problem.network
     solver, lifting, scale, cliques = _plan(problem, solver)
     check_posing(cliques, solver, time_limit)
     blocks, _ = scaled_blocks(definite_factor(scale)[1], cliques)
-    stored, multipliers, iterations = _solve(lifting, blocks, solver, time_limit)
+    stored, multipliers, iterations = _solve(lifting, blocks, solver, time_limit, options)
     factor = eigenvectors(network.islands, blocks.complete(stored), EPS**2)
     leading = factor[:, 0]
     bound = lifting.lower_bound(multipliers, leading)
@@ -95,7 +94,7 @@ def _plan(problem: FullProblem, solver: str) -> tuple[str, Lifting, HermitianFor
     solver = choose_solver(solver, quickest="CLARABEL")
     lifting = lift(problem.network, problem.measurements)
     scale = _scale(problem.network, lifting)
-    cliques = clique_tree(scale.analysis, overhead=0)
+    cliques = clique_tree(scale.analysis, lambda size: size**3)
     if sum(clique.size**4 for clique in cliques) > _MOST_WORK:
         raise RefusedError(
             f"the SDP is too large for {solver} ({problem.network.n_nodes} nodes, in blocks of up "
@@ -120,7 +119,7 @@ def _scale(network: Network, lifting: Lifting) -> HermitianForm:
 
 
 def _solve(
-    lifting: Lifting, blocks: Blocks, solver: str, time_limit: float
+    lifting: Lifting, blocks: Blocks, solver: str, time_limit: float, options: Options
 ) -> tuple[RealArray, RealArray, int]:
     """The stored blocks, each meter's multiplier, and the iterations. None of it is trusted."""
     import cvxpy as cp
@@ -132,7 +131,7 @@ def _solve(
     z, s, modulus = lifting.value, lifting.sigma, lifting.modulus
     stored, by_sigma = cp.Variable(blocks.offsets[-1]), sp.diags_array(s, format="csc")
     reading, cost = sp.csr_array((terms @ blocks.entries(i, j)).real) @ stored, cp.Constant(0)
-    constraints = semidefinite_blocks(blocks.cliques, stored)
+    constraints = semidefinite_blocks(blocks.sizes, stored)
     if (agreements := blocks.agreements()).shape[0]:
         constraints.append(agreements @ stored == 0)
     if len(at := np.flatnonzero(~modulus & (s > 0))):
@@ -145,5 +144,5 @@ def _solve(
         constraints.append(cp.square(e) <= c)
     met = reading == np.where(modulus, z * z, z)
     posed = cp.Problem(cp.Minimize(cost), [met, *constraints])
-    iterations, _ = run_solver(posed, solver, deadline, _OPTIONS.get(solver, {}))
+    iterations, _ = run_solver(posed, solver, deadline, _OPTIONS.get(solver, {}), options)
     return stored.value, np.reshape(met.dual_value, len(z)), iterations

@@ -16,18 +16,21 @@ from certsync.study.compare.methods import (
     SolverOptions,
     part_of,
 )
+from certsync.study.compare.relaxations import solve_sdp
 from certsync.sync.duality import certify
 from certsync.sync.generate import random_problem
 from certsync.sync.metrics import grouped_rmse_degree
+from certsync.sync.moments import certify_by_products
 from certsync.sync.problem import PhaseProblem, gram_form
 from certsync.sync.refine import METHODS as REFINERS
 from certsync.sync.refine import refine
 from certsync.sync.relaxation import Relaxation
-from certsync.sync.sdp import expected_seconds, solve_sdp
+from certsync.sync.sdp import expected_seconds
+from certsync.sync.second_order import SecondOrder
 from certsync.sync.spectral import METHODS as SPECTRAL_STARTS
 from certsync.sync.spectral import spectral_init
 
-_DEFAULTS = (
+DEFAULTS = (
     "spectral",
     "spectral+gauss-newton",
     "spectral+newton",
@@ -39,30 +42,41 @@ _DEFAULTS = (
 _SLOW = ("spectral+gauss-newton", "flat+gauss-newton", "sdp")
 
 
+def _defaults(problem: PhaseProblem) -> tuple[str, ...]:
+    of_a_grid = problem.constant is not None
+    return DEFAULTS if of_a_grid else (*DEFAULTS, "leading", "normalized")
+
+
 def _catalog(options: SolverOptions) -> Catalog:
     limit = options.time_limit
+    settings: dict[str, Any] = {
+        "time_limit": limit,
+        "seed": options.seed,
+        "tolerance": options.tolerance,
+    }
 
     def sdp(problem: PhaseProblem) -> Relaxation:
         options.afford(lambda: expected_seconds(problem, options.solver))
-        return solve_sdp(problem, options.solver, time_limit=limit)
+        return solve_sdp(problem, options.solver, **settings)
 
     def staircase(problem: PhaseProblem, x: ComplexArray | None = None) -> Relaxation:
         from certsync.sync.staircase import solve_staircase
 
-        return solve_staircase(problem, x, time_limit=limit)
+        return solve_staircase(problem, x, **settings)
 
     local: dict[str, Refiner] = {m: partial(refine, method=m, time_limit=limit) for m in REFINERS}
-    spectral: dict[str, Solve] = {m: partial(spectral_init, method=m) for m in SPECTRAL_STARTS}
+    starts: dict[str, Solve] = {m: partial(spectral_init, method=m) for m in SPECTRAL_STARTS}
+    sdp2 = partial(solve_sdp, solver=options.solver, order=2, **settings)
     return Catalog(
-        starts=spectral | {"flat": _flat, "random": _random, "sdp": sdp},
+        starts=starts | {"flat": _flat, "random": partial(_random, seed=options.seed), "sdp": sdp},
         refiners=local | {"staircase": staircase},
-        others={"staircase": staircase},
+        others={"staircase": staircase, "sdp2": sdp2},
     )
 
 
 def _toy() -> PhaseProblem:
     """A tiny problem that takes the staircase uphill."""
-    return random_problem(12, 3.0)[0]
+    return random_problem(5, 5.0, seed=56)[0]
 
 
 def _prepare(problem: PhaseProblem, truth: Array | None) -> None:
@@ -73,11 +87,20 @@ def _prepare(problem: PhaseProblem, truth: Array | None) -> None:
     form.factor(form.rounding)
 
 
-def _judge(problem: PhaseProblem, x: ComplexArray, result: Any) -> tuple[Certificate, str | None]:
-    """The verdict, by the method's own multipliers if it has any, and why it is not a pass."""
-    verdict, reason = certify(problem, x, multipliers=part_of(result, "multipliers")), None
-    if isinstance(result, Relaxation) and result.solved:
-        reason = f"the relaxation is solved, at rank {result.rank}; its optimum is below this point"
+def _judge(
+    problem: PhaseProblem, x: ComplexArray, result: Any, tolerance: float | None
+) -> tuple[Certificate, str | None]:
+    """The verdict, by the method's own dual solution if it has one, and why it is not a pass."""
+    if isinstance(result, SecondOrder):
+        verdict = certify_by_products(problem, x, result.products, result.gram, tolerance)
+    else:
+        multipliers = part_of(result, "multipliers")
+        verdict = certify(problem, x, multipliers=multipliers, tolerance=tolerance)
+    if not (isinstance(result, Relaxation) and result.solved):
+        return verdict, None
+    reason = f"the relaxation is solved, at rank {result.rank}; its optimum is below this point"
+    if result.loose and not isinstance(result, SecondOrder):
+        reason += "; on a small problem, --methods sdp2 usually closes the gap"
     return verdict, reason
 
 
@@ -90,9 +113,9 @@ def _flat(problem: PhaseProblem) -> ComplexArray:
     return np.ones(problem.n, complex)
 
 
-def _random(problem: PhaseProblem) -> ComplexArray:
+def _random(problem: PhaseProblem, seed: int) -> ComplexArray:
     # Not the stream of any small seed, from which `random_problem` may have drawn its signal.
-    return np.exp(2j * np.pi * np.random.default_rng([0, 1]).random(problem.n))
+    return np.exp(2j * np.pi * np.random.default_rng([seed, 1]).random(problem.n))
 
 
-ANGLES = ProblemKind(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, Relaxation, _SLOW)
+ANGLES = ProblemKind(_defaults, _catalog, _toy, _prepare, _judge, _errors, Relaxation, _SLOW)

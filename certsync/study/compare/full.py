@@ -38,11 +38,15 @@ def _catalog(options: SolverOptions) -> Catalog:
         options.afford(lambda: expected_seconds(problem, options.solver))
         return solve_full_sdp(problem, options.solver, limit)
 
+    def ours(problem: FullProblem) -> Any:
+        network, meters = problem.network, problem.measurements
+        return estimate(network, meters, tolerance=options.tolerance, **problem.ranges)
+
     return Catalog(
         starts={
             "spectral": local.spectral_start,
             "flat": local.flat_start,
-            "random": local.random_start,
+            "random": partial(local.random_start, seed=options.seed),
             "sdp": sdp,
         },
         refiners={
@@ -50,7 +54,7 @@ def _catalog(options: SolverOptions) -> Catalog:
             "gauss-newton": partial(local.gauss_newton, time_limit=limit),
             "trust-region": partial(local.trust_region, time_limit=limit),
         },
-        others={"estimate": lambda p: estimate(p.network, p.measurements, **p.ranges)},
+        others={"estimate": ours},
     )
 
 
@@ -66,8 +70,11 @@ def _prepare(problem: FullProblem, truth: Array | None) -> None:
     require_observable(problem.posed)
 
 
-def _judge(problem: FullProblem, x: ComplexArray, result: Any) -> tuple[Certificate, str | None]:
-    verdict = certify_state(problem.network, problem.measurements, x, **problem.ranges)
+def _judge(
+    problem: FullProblem, x: ComplexArray, result: Any, tolerance: float | None
+) -> tuple[Certificate, str | None]:
+    network, meters = problem.network, problem.measurements
+    verdict = certify_state(network, meters, x, tolerance=tolerance, **problem.ranges)
     reasons: list[str] = list(verdict.warnings)
     if not reasons and verdict.better_exists:
         reasons = [f"a better state exists, at {verdict.best_certificate.objective:.8g}"]
@@ -88,4 +95,4 @@ def _errors(problem: FullProblem, x: ComplexArray, truth: Array) -> dict[str, fl
     }
 
 
-FULL = ProblemKind(_DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, FullRelaxation)
+FULL = ProblemKind(lambda _: _DEFAULTS, _catalog, _toy, _prepare, _judge, _errors, FullRelaxation)

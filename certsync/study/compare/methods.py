@@ -32,6 +32,8 @@ class SolverOptions:
     solver: str = "auto"
     time_limit: float = 60.0
     hurry: bool = False
+    tolerance: float | None = None
+    seed: int = 0
 
     def afford(self, seconds: Callable[[], float]) -> None:
         if self.hurry and (expected := seconds()) > self.time_limit:
@@ -102,12 +104,12 @@ class Catalog:
 class ProblemKind:
     """All that a comparison needs to know of one kind of problem."""
 
-    defaults: tuple[str, ...]
+    defaults: Callable[[Any], tuple[str, ...]]  # the methods to run on a problem if none is named
     catalog: Callable[[SolverOptions], Catalog]
     toy: Callable[[], Any]  # a tiny problem to warm up on
     prepare: Callable[[Any, Array | None], None]  # check the truth, and do the work that all share
-    # From a problem, a point and its method's result: the verdict, and why it may be no pass.
-    judge: Callable[[Any, ComplexArray, Any], tuple[Certificate, str | None]]
+    # From a problem, a point, its method's result and a tolerance: the verdict, and why no pass.
+    judge: Callable[[Any, ComplexArray, Any, float | None], tuple[Certificate, str | None]]
     errors: Callable[[Any, ComplexArray, Array], dict[str, Any]]  # a record's, against the truth
     relaxation: type  # the results whose `lower_bound` is a relaxation's, and known to be safe
     slow: tuple[str, ...] = ()  # defaults that run after the others, in this order

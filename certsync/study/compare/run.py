@@ -13,9 +13,10 @@ import numpy as np
 from numba.core import event
 
 from certsync._arrays import Array, ComplexArray
+from certsync.certificate import check_tolerance
 from certsync.errors import CertsyncError, InputError
-from certsync.estimation.baselines.problem import FullProblem
-from certsync.grid.measurements import Measurements, meters_on
+from certsync.estimation.baselines.problem import full_problem
+from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.study.compare.angles import ANGLES
 from certsync.study.compare.full import FULL
@@ -31,8 +32,6 @@ from certsync.study.compare.methods import (
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.problem import PhaseProblem
 from certsync.sync.sdp import RefusedError, solver_name
-
-METHODS = ANGLES.defaults
 
 # The time limits of the default methods and of named ones.
 _QUICK_SECONDS, _NAMED_SECONDS = 5.0, 60.0
@@ -74,6 +73,7 @@ class Record:
     history: tuple[float, ...] = field(default=(), repr=False, compare=False)
     result: Any = field(default=None, repr=False, compare=False)
     angle_range_degree: float | None = None
+    zero_gap: bool | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """Every field but `x`, `history` and `result`, fit for JSON or a DataFrame."""
@@ -91,6 +91,8 @@ def compare(
     progress: Callable[[str], None] | None = None,
     vm_range: tuple[float, float] | None = None,
     angle_range_degree: float | None = None,
+    tolerance: float | None = None,
+    seed: int = 0,
 ) -> list[Record]:
     """Run each of `methods` on a problem, and return a record for each.
 
@@ -109,7 +111,8 @@ def compare(
 
     `truth` holds the true point, or for a `PhaseProblem` its angles in radians; each island, or
     block that C does not couple to the rest, is measured at its own best phase. `solver` is for
-    the SDP. `progress` is told of each method as it starts.
+    the SDP. `progress` is told of each method as it starts. `tolerance` replaces the default in
+    our methods and in every verdict. `seed` is for the random start and the randomized roundings.
 
     On the full problem, `vm_range` and `angle_range_degree` are as in `estimate`. They bear on
     every method's certificate, but of the methods only "estimate" keeps to `vm_range`.
@@ -120,8 +123,11 @@ def compare(
     check_time_limit(time_limit)
     if repeats is not None and not (isinstance(repeats, Integral) and repeats > 0):
         raise InputError(f"repeats must be a positive whole number, got {repeats!r}")
-    catalog = kind.catalog(SolverOptions(solver_name(solver), time_limit, hurry=methods is None))
-    chosen = catalog.resolve(kind.defaults if methods is None else methods)
+    check_tolerance(tolerance)
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"the seed must be a whole number, not negative, got {seed!r}")
+    options = SolverOptions(solver_name(solver), time_limit, methods is None, tolerance, seed)
+    chosen = kind.catalog(options).resolve(kind.defaults(problem) if methods is None else methods)
     if truth is not None:
         truth = np.asarray(truth)
         if truth.dtype.kind not in "iufc" or not np.isfinite(truth).all():
@@ -139,7 +145,7 @@ def compare(
                 warm_up(part, solver, kind)
             with _stopwatch(spent, time.thread_time):
                 result, times = _timed(chosen[label].solve, problem, repeats)
-                records[label] = _record(kind, problem, label, result, times, truth, time_limit)
+                records[label] = _record(kind, problem, label, result, times, truth, options)
         except TooSlowError as error:
             records[label] = Record(label, "skipped", _how_to_ask(label, error))
         except RefusedError as error:
@@ -161,7 +167,7 @@ def warm_up(method: str, solver: str = "auto", kind: ProblemKind = ANGLES) -> No
     with suppress(CertsyncError):
         problem = kind.toy()
         result = kind.catalog(SolverOptions(solver, 10.0)).named[method].solve(problem)
-        kind.judge(problem, point_of(result), result)
+        kind.judge(problem, point_of(result), result, None)
 
 
 def _kind_of(problem: Any, **ranges: Any) -> tuple[Any, ProblemKind]:
@@ -169,12 +175,7 @@ def _kind_of(problem: Any, **ranges: Any) -> tuple[Any, ProblemKind]:
         if any(span is not None for span in ranges.values()):
             raise InputError("a range is for a pair (network, measurements), not a PhaseProblem")
         return problem, ANGLES
-    match problem:
-        case (Network() as network, measurements):
-            return FullProblem(network, meters_on(network, measurements), ranges), FULL
-    raise InputError(
-        f"expected a PhaseProblem or a pair (network, measurements), got {type(problem).__name__}"
-    )
+    return full_problem(problem, **ranges), FULL
 
 
 def _how_to_ask(label: str, error: TooSlowError) -> str:
@@ -211,13 +212,13 @@ def _record(
     result: Any,
     times: list[float],
     truth: Array | None,
-    time_limit: float,
+    options: SolverOptions,
 ) -> Record:
     x, history, scoring = point_of(result), _history(result), list[float]()
     with _stopwatch(scoring, time.perf_counter):
-        certificate, reason = kind.judge(problem, x, result)
+        certificate, reason = kind.judge(problem, x, result, options.tolerance)
     iterations = _count(result, "iterations")
-    reasons = _stop(result, times[0], time_limit), reason
+    reasons = _stop(result, times[0], options.time_limit), reason
     relaxation = result if isinstance(result, kind.relaxation) else None
     return Record(
         label,
@@ -227,6 +228,7 @@ def _record(
         lower_bound=certificate.lower_bound,
         gap=certificate.gap,
         tolerance=certificate.tolerance,
+        zero_gap=certificate.zero_gap,
         vm_range=certificate.vm_range,
         angle_range_degree=certificate.angle_range_degree,
         rank=_count(result, "rank"),

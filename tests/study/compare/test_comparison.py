@@ -14,10 +14,12 @@ import certsync as cs
 from certsync.study.compare import angles as comparison_angles
 from certsync.study.compare import run as comparison
 from certsync.study.compare.methods import SolverOptions
-from certsync.study.compare.run import METHODS
 from certsync.study.plots.comparison import plot_comparison
 from tests.support import DATA, load, random_vector
 from tests.sync.phase_problems import loose_problem, ring, side_by_side, wound_ring
+
+METHODS = (*comparison_angles.DEFAULTS, "leading", "normalized")  # those shown on a matrix
+STARTS = "spectral", "leading", "normalized"
 
 
 def from_files(meters):
@@ -59,7 +61,7 @@ def test_every_method_on_every_problem_of_known_optimum(name, method):
     assert record.lower_bound - digits <= optimum <= record.objective + digits
     assert record.objective == pytest.approx(np.linalg.norm(problem.matrix @ record.x) ** 2)
     # A start alone is only near the optimum, and a flat one may wind round a ring.
-    if record.status == "certified" or method not in ("spectral", "flat+gauss-newton"):
+    if record.status == "certified" or method not in (*STARTS, "flat+gauss-newton"):
         assert record.status == "certified" and record.objective - optimum <= record.tolerance
     else:
         assert record.status == "not_certified" and record.objective > optimum + digits
@@ -69,7 +71,23 @@ def test_a_loose_relaxation_certifies_no_method():
     records = cs.compare(loose_problem())
     assert tuple(record.method for record in records) == METHODS
     assert {record.status for record in records} == {"not_certified"}
-    assert all(record.rank == 2 and "rank 2" in record.reason for record in records[-2:])
+    assert all(record.rank == 2 and "rank 2" in record.reason for record in records[5:7])
+    assert all("--methods sdp2" in record.reason for record in records[5:7])
+
+
+def test_the_tolerance_reaches_every_verdict_and_leaves_zero_gap_alone():
+    records = cs.compare(loose_problem(), ["spectral+newton", "sdp", "staircase"], tolerance=50)
+    assert {(r.status, r.tolerance, r.zero_gap) for r in records} == {("certified", 50, False)}
+    assert records[-1].result.status == "tight"
+    (exact,) = cs.compare(ring(5, 1.0)[0], "spectral+newton", tolerance=0)
+    assert exact.status != "certified" and exact.zero_gap
+
+
+def test_the_seed_sets_the_random_start_and_the_roundings():
+    problem = cs.random_problem(20, 5.0)[0]
+    runs = [cs.compare(problem, ["random", "sdp"], seed=seed, repeats=1) for seed in (3, 3, 4)]
+    for first, again, other in zip(*runs, strict=True):
+        assert np.allclose(first.x, again.x) and not np.allclose(first.x, other.x)
 
 
 def test_each_island_is_measured_at_its_own_phase():
@@ -102,6 +120,8 @@ def test_a_failing_method_does_not_end_the_run(error, monkeypatch):
         {"methods": [("spectral", "simplex")]},
         {"methods": [lambda problem: 0, lambda problem: 1]},
         {"repeats": 0},
+        {"tolerance": -1.0},
+        {"seed": -1},
         {"repeats": 1.5},
         {"solver": "ipopt"},
         {"time_limit": -1},
