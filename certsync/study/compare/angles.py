@@ -21,6 +21,7 @@ from certsync.sync.duality import certify
 from certsync.sync.generate import random_problem
 from certsync.sync.metrics import grouped_rmse_degree
 from certsync.sync.moments import certify_by_products
+from certsync.sync.newton import AngleModel
 from certsync.sync.problem import PhaseProblem, gram_form
 from certsync.sync.refine import METHODS as REFINERS
 from certsync.sync.refine import refine
@@ -85,6 +86,9 @@ def _prepare(problem: PhaseProblem, truth: Array | None) -> None:
         raise InputError(f"the truth must be {problem.n} phasors or angles")
     form = gram_form(problem)
     form.factor(form.rounding)
+    if form.products_per_factor:  # LAPACK has a part in it, by kernels that the toy does not load
+        model = AngleModel(form)
+        model.cholesky(model.at(_flat(problem)), 0.5)
 
 
 def _judge(
