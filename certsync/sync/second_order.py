@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from certsync._arrays import IntArray, RealArray
+from certsync._arrays import ComplexArray, IntArray, RealArray
+from certsync.certificate import Certificate
 from certsync.errors import SolverError
 from certsync.sync.chordal import Clique, block_cost
+from certsync.sync.duality import certify
 from certsync.sync.moments import MomentProgram, block_size, certify_by_products, moment_program
 from certsync.sync.problem import PhaseProblem, row_form
 from certsync.sync.refine import refine
@@ -35,7 +37,7 @@ _QUICK_FOR_CLARABEL, _QUICK_FOR_CLARABEL_IF_SPARSE = 1e8, 1e10
 class SecondOrder(Relaxation):
     """The bound comes from `gram`, the matrix M on the `products` x_i x_j, listed by i and j.
 
-    X holds the first moments. The `multipliers` are the point's own, and give no such bound.
+    X holds the first moments. The `multipliers` are the point's own, whose bound serves if higher.
     """
 
     products: IntArray
@@ -78,6 +80,22 @@ def solve_second_order(
     return replace(min(results, key=lambda found: found.certificate.gap), iterations=iterations)
 
 
+def certify_second_order(
+    problem: PhaseProblem,
+    x: ComplexArray,
+    products: IntArray,
+    gram: sp.csr_array,
+    tolerance: float | None,
+) -> Certificate:
+    """The better of the verdicts by M and by the point's own multipliers.
+
+    Those solve this relaxation too wherever the first is tight, and to more digits than a solver.
+    """
+    own = certify(problem, x, tolerance=tolerance)
+    by_products = certify_by_products(problem, x, products, gram, tolerance)
+    return min(own, by_products, key=lambda verdict: verdict.gap)
+
+
 def _cost(members: int) -> float:
     return block_cost(block_size(members))
 
@@ -113,7 +131,7 @@ def _result(
     axes, gram = principal_axes(problem, unit_rows(factor), RANK_THRESHOLD), program.gram(w)
     refined = (refine(problem, point).x for point in roundings(problem, axes, rng, keep=4))
     x = min(refined, key=problem.objective)
-    certificate = certify_by_products(problem, x, program.products, gram, tolerance)
+    certificate = certify_second_order(problem, x, program.products, gram, tolerance)
     if certificate.certified:  # the moments of x itself solve the relaxation, within the tolerance
         axes, value = x[:, None].copy(), certificate.objective
     value = min(value, certificate.objective)

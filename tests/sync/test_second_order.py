@@ -60,8 +60,17 @@ def test_a_sparse_problem_is_decided_on_its_cliques():
 )
 def test_known_optima_are_certified(problem, optimum):
     found = cs.solve_sdp(problem, order=2)
-    assert found.certificate.certified and found.lower_bound <= optimum
+    by_products = moments.certify_by_products(problem, found.x, found.products, found.gram)
+    assert by_products.certified and by_products.lower_bound <= found.lower_bound <= optimum
     assert found.certificate.objective == pytest.approx(optimum, rel=1e-9, abs=1e-28)
+
+
+def test_a_link_too_stiff_for_the_solver_does_not_cost_a_tight_problem_its_verdict():
+    h = random_vector(np.random.default_rng(0), 3, 3)
+    h[0, 1] = 1e9
+    assert cs.solve_sdp(
+        cs.PhaseProblem.from_hermitian(h + h.conj().T), order=2
+    ).certificate.certified
 
 
 def test_the_evidence_gives_the_bound_without_our_help():

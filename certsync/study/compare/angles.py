@@ -20,14 +20,13 @@ from certsync.study.compare.relaxations import solve_sdp
 from certsync.sync.duality import certify
 from certsync.sync.generate import random_problem
 from certsync.sync.metrics import grouped_rmse_degree
-from certsync.sync.moments import certify_by_products
 from certsync.sync.newton import AngleModel
 from certsync.sync.problem import PhaseProblem, gram_form
 from certsync.sync.refine import METHODS as REFINERS
 from certsync.sync.refine import refine
 from certsync.sync.relaxation import Relaxation
 from certsync.sync.sdp import expected_seconds
-from certsync.sync.second_order import SecondOrder
+from certsync.sync.second_order import SecondOrder, certify_second_order
 from certsync.sync.spectral import METHODS as SPECTRAL_STARTS
 from certsync.sync.spectral import spectral_init
 
@@ -96,7 +95,7 @@ def _judge(
 ) -> tuple[Certificate, str | None]:
     """The verdict, by the method's own dual solution if it has one, and why it is not a pass."""
     if isinstance(result, SecondOrder):
-        verdict = certify_by_products(problem, x, result.products, result.gram, tolerance)
+        verdict = certify_second_order(problem, x, result.products, result.gram, tolerance)
     else:
         multipliers = part_of(result, "multipliers")
         verdict = certify(problem, x, multipliers=multipliers, tolerance=tolerance)
