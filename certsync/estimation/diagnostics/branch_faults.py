@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.errors import UnobservableError
 from certsync.estimation.diagnostics.fault_columns import banks, tap_at_to_end
+from certsync.estimation.diagnostics.no_load import no_load_state
 from certsync.estimation.diagnostics.trials import (
     MARGIN,
     ROUGHNESS,
@@ -24,7 +25,6 @@ from certsync.estimation.diagnostics.trials import (
 from certsync.estimation.observability.determined import require_observable
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import pose
-from certsync.estimation.solve.starts import no_load_phases
 from certsync.grid import kinds
 from certsync.grid.kinds import Quantity
 from certsync.grid.network import Network
@@ -34,7 +34,7 @@ from certsync.grid.places import describe_branch, name_branches
 _SHORTLIST, _MOST_TRIALS = 8, 3
 _HANDICAP = 4.0  # by chance alone, each number that is fitted takes up to this off the objective
 _LARGEST_TAP_ERROR = 0.3
-_LARGE_SHIFT = np.radians(10)
+_LARGE_SHIFT, _WRECKING_SHIFT = np.radians([10, 25])
 _LEAK = 1e-7  # an open branch keeps this share of its admittance, and so the islands stay
 
 
@@ -71,40 +71,44 @@ def branch_faults(base: Trial, least_gain: float) -> Iterator[Explanation]:
 def large_shifts(base: Trial) -> Iterator[Explanation]:
     """Trials of shifts so wrong that they wreck the state, such as that of another vector group.
 
-    They are screened at no load, where the true angle across every impedance is near enough.
+    They are screened at no load, where the true angle across every impedance is near enough. Shifts
+    that do not cancel round a loop are taken out of the network, and count to first order.
     """
     network, meters = base.network, base.meters
     if not len(banks(network).whole):
         return
+    state, excess = no_load_state(network, meters)
+    framed = kinds.metered_phase(network, meters.kind, meters.site).any()
+    if not (framed or np.abs(excess).max() > _WRECKING_SHIFT):
+        return
+    turn, branches = np.exp(1j * excess), np.arange(network.n_branches)
+    y = _two_ports(network, branches) * [np.ones(len(turn)), turn.conj(), turn, np.ones(len(turn))]
+    unloaded = _with_branches(network, branches, y)
     seen = meters.select(kinds.each(meters.kind, lambda k: k.quantity != Quantity.CURRENT))
-    problem = pose(network, seen)
-    idle = Trial(network, seen, problem, evaluate(problem, _no_load_state(base)))
-    if idle.residuals is not None:
-        shifts = _promises(idle, idle.fault_columns.shifts, 1, base.outlier_cost, _LARGE_SHIFT)
-        for shift in [s for s in shifts if s.gain > 0.9 * shifts[0].gain][:_MOST_TRIALS]:
-            yield _shifted(base, shift)
-
-
-def _no_load_state(base: Trial) -> ComplexArray:
-    """Each island is turned so that its angle meters' residuals lie clear of half a turn."""
-    network, meters = base.network, base.meters
-    state = no_load_phases(network)
-    read = kinds.each(meters.kind, lambda k: k.wraps and k.quantity == Quantity.VOLTAGE)
-    nodes = meters.site[read]
-    miss, island = kinds.wrap(meters.value[read] - np.angle(state[nodes])), network.islands[nodes]
-    for number in np.unique(island):
-        angles = np.sort(miss[island == number])
-        gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-        state[network.islands == number] *= -np.exp(1j * (angles + gaps / 2)[gaps.argmax()])
-    return state
+    problem = pose(unloaded, seen)
+    idle = Trial(unloaded, seen, problem, evaluate(problem, state))
+    if idle.linear is None:
+        return
+    by_theta = idle.fault_columns.ratios[:, network.n_branches :]
+    stated = by_theta @ np.where(tap_at_to_end(network), -excess, excess)
+    residual = idle.linear.covariance.residual(idle.linear.residual - stated)
+    columns = sp.csc_array(by_theta @ banks(network).members.T)
+    shifts = _promises(idle, columns, 1, base.outlier_cost, residual, _LARGE_SHIFT)
+    trials = (_shifted(base, shift) for shift in shifts if shift.gain > 0.9 * shifts[0].gain)
+    yield from _until_restored(base, trials)
 
 
 def _promises(
-    base: Trial, columns: sp.csc_array, width: int, least_gain: float, least_size: float = 0.0
+    base: Trial,
+    columns: sp.csc_array,
+    width: int,
+    least_gain: float,
+    residual: RealArray | None = None,
+    least_size: float = 0.0,
 ) -> list[Promise]:
     """The best first, of the faults that have `width` columns each, side by side."""
     assert base.residuals is not None
-    fit, residual = base.residuals.fit, base.residuals.residual
+    fit, residual = base.residuals.fit, base.residuals.residual if residual is None else residual
     pulls, squares = columns.T @ residual, 1 + base.unabsorbed(columns)
     large = np.abs(pulls) * ROUGHNESS >= least_size * squares
     score = np.where(large, pulls**2 / squares, 0).reshape(-1, width).sum(axis=1)
@@ -168,7 +172,9 @@ def _shifted(base: Trial, promise: Promise) -> Explanation:
         f"{max(2 * error, 0.01):.2f}), not {round(stated, 4) + 0.0:g}"
     )
     cause = Cause("phase shift", text, branch, value=float(shift))
-    return Explanation(cause, trial, _HANDICAP, _ends(network, branch), float(error))
+    # Transformers in series fit alike. One that is known to shift is the likelier.
+    handicap = _HANDICAP / 2 if abs(stated) > 1e-6 else _HANDICAP
+    return Explanation(cause, trial, handicap, _ends(network, branch), float(error))
 
 
 def _looks_like(noun: str, network: Network, branches: IntArray) -> str:

@@ -66,7 +66,8 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
     least = min([without_worst, *(e.trial.objective for e in found)])
     if least > base.limit or not base.plausible:
         found += wrong_units(base, needed)
-    if _wrecked(base) and not any(e.trial.objective <= base.limit for e in found):
+    restored = any(e.cause.meter is None and e.trial.objective <= base.limit for e in found)
+    if not (restored or (base.solution.converged and base.plausible)):
         found += large_shifts(base)
     bar = base.objective - base.outlier_cost
     found = [e for e in found if e.trial.solution.feasible and e.trial.objective < bar]
@@ -90,19 +91,14 @@ def _likely_cause(network: Network, given: Measurements, solution: Solution) -> 
     return replace(best.cause, text=text, meter=blamed)
 
 
-def _wrecked(base: Trial) -> bool:
-    """Whether the state is so far from any real one that first order says nothing there."""
-    return not base.solution.converged or bool(base.odd_nodes.mean() > _FEW_NODES)
-
-
 def _gain_needed(base: Trial) -> float:
     """What a fault must promise to take off the objective, to be worth a trial.
 
     With the few worst meters left out it has to restore the fit. No fault comes near that when the
     misfit is spread over the grid or sits on many meters, so such data cost no trial.
     """
-    if _wrecked(base):
-        return 0.0
+    if not base.solution.converged or base.odd_nodes.mean() > _FEW_NODES:
+        return 0.0  # first order says nothing here
     freedom = base.problem.degrees_of_freedom
     far_better = min(_UNDERSTATED * base.limit, freedom + _FAR_BETTER * (base.objective - freedom))
     return _PROMISED_SHARE * max(base.worst.objectives[-1] - max(base.limit, far_better), 0.0)

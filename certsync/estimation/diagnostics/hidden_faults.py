@@ -14,7 +14,7 @@ from certsync.grid.places import describe_branch
 
 _PROBES = 8
 # Shares of a fault's trace in the residuals that are left: it may hide, and it is not checked.
-_HIDDEN, _UNCHECKED = 0.5, 0.01
+_HIDDEN, _UNCHECKED = 0.2, 0.01
 
 
 class Suspicion(NamedTuple):
