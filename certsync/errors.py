@@ -11,8 +11,10 @@ Code = Literal[
     "at limit",
     "outside range",
     "not covered",
+    "partial",
     # The meters
     "noisy fixed magnitudes",
+    "no signal",
     "zero current",
     "no direction",
     "no voltage angle",

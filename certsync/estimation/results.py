@@ -9,12 +9,11 @@ from certsync.certificate import Certificate
 from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.diagnostics.fit import ChiSquare
-from certsync.estimation.diagnostics.residuals import linearize
+from certsync.estimation.diagnostics.residuals import Fitted
 from certsync.estimation.diagnostics.trials import Cause
 from certsync.estimation.observability.partial import reduce
 from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import node_state
-from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.record import Minimum, SearchRecord
 from certsync.grid import kinds
 from certsync.grid.labels import Label
@@ -121,28 +120,16 @@ def meter_residuals(network: Network, given: Measurements, result: Estimate) -> 
 
     Raises SolverError if the Jacobian is singular at the estimate.
     """
-    scaled, reduction = scaled_residuals(network, given, result), _reduction(network, given, result)
-    fit = linearize(*_fitted(reduction, result))
-    normalized = fit.normalize(fit.residual, fit.covariance.redundancy)
+    scaled = scaled_residuals(network, given, result)
     removed = np.isin(np.arange(len(given)), result.removed)
-    return reduction.to_given_meters(normalized, fill=np.where(removed, scaled, np.nan))
+    return _fitted(network, given, result).normalized_residuals(np.where(removed, scaled, np.nan))
 
 
 def state_errors(
     network: Network, given: Measurements, result: Estimate
 ) -> tuple[RealArray, RealArray]:
     """The `standard_errors` of an estimate made from the `given` meters."""
-    reduction = _reduction(network, given, result)
-    vm, va = errors_by_bus(*_fitted(reduction, result))
-    return reduction.reported(vm), reduction.reported(va)
-
-
-def errors_by_bus(problem: WlsProblem, nodes: ComplexArray) -> tuple[RealArray, RealArray]:
-    fit = linearize(problem, nodes)
-    deviation = np.zeros(fit.unknown.shape)
-    deviation[fit.unknown] = np.sqrt(fit.covariance.variance)
-    vm = np.where(problem.indexing.held, 0, deviation[:, 0] * np.abs(nodes))
-    return problem.network.to_buses(vm), problem.network.to_buses(deviation[:, 1])
+    return _fitted(network, given, result).standard_errors()
 
 
 def fitted_states(reduction: Reduction, *states: ComplexArray) -> tuple[ComplexArray, ...]:
@@ -157,13 +144,10 @@ def _residuals(network: Network, given: Measurements, result: Estimate) -> RealA
     return kinds.residual(given.kind, given.value, predicted)
 
 
-def _reduction(network: Network, given: Measurements, result: Estimate) -> Reduction:
+def _fitted(network: Network, given: Measurements, result: Estimate) -> Fitted:
     reduction = reduce(network, meters_on(network, given), result.zero_injections, result.partial)
-    return replace(reduction, removed=result.removed)
-
-
-def _fitted(reduction: Reduction, result: Estimate) -> tuple[WlsProblem, ComplexArray]:
+    reduction = replace(reduction, removed=result.removed)
     problem = reduction.pose("fixed" if result.magnitudes == "fixed" else "auto")
     if result.fitted_states:
-        return problem, reduction.to_fitted_nodes(result.fitted_states[0])
-    return problem, node_state(problem.network, result.voltage)
+        return Fitted(reduction, problem, reduction.to_fitted_nodes(result.fitted_states[0]))
+    return Fitted(reduction, problem, node_state(network, result.voltage))

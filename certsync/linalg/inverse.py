@@ -1,6 +1,7 @@
 """Variances and leverages of a sparse least-squares fit, from a selected inverse of A'A."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,13 @@ from certsync.linalg.normal import NormalFactor, analyse_normal, factor_ordered,
 _MOST_ERROR = 1e-3  # that is accepted from double-double arithmetic, the last resort
 
 
+class SecondRows(NamedTuple):
+    """Further rows of A, with data of zero. Each is kept with a row, and is in no result itself."""
+
+    matrix: sp.csr_array
+    of_row: IntArray
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """Of the fit of Ax to data of unit variance."""
@@ -24,6 +32,7 @@ class Covariance:
     error: float  # an estimate: relative in `variance`, absolute in `redundancy`
     factor: NormalFactor
     accepted: float  # the largest `error` at which doubles were to do
+    second: SecondRows | None = None  # in elimination order
 
     def residual(self, data: RealArray) -> RealArray:
         """(I - A (A'A)^-1 A') data."""
@@ -34,11 +43,15 @@ class Covariance:
 
         The residual of such a row has the variance 2 - `redundancy`.
         """
-        return _covariance(self.factor.analysis, self.factor.matrix.real, kept, self.accepted)
+        factor = self.factor
+        return _covariance(factor.analysis, factor.matrix.real, kept, self.accepted, self.second)
 
 
 def covariance(
-    matrix: sp.csr_array, analysis: Analysis | None = None, accepted: float = 1e-6
+    matrix: sp.csr_array,
+    analysis: Analysis | None = None,
+    accepted: float = 1e-6,
+    second: SecondRows | None = None,
 ) -> Covariance | None:
     """None if the columns of A are dependent, as far as 31 digits can tell.
 
@@ -49,12 +62,21 @@ def covariance(
     """
     analysis = analysis or analyse_normal(matrix)
     every_row = np.ones(matrix.shape[0], dtype=bool)
-    return _covariance(analysis, in_order(analysis, matrix), every_row, accepted)
+    second = second and second._replace(matrix=in_order(analysis, second.matrix))
+    return _covariance(analysis, in_order(analysis, matrix), every_row, accepted, second)
 
 
 def _covariance(
-    analysis: Analysis, ordered: sp.csr_array, kept: BoolArray, accepted: float
+    analysis: Analysis,
+    ordered: sp.csr_array,
+    kept: BoolArray,
+    accepted: float,
+    second: SecondRows | None,
 ) -> Covariance | None:
+    count = len(kept)
+    if second:
+        ordered = sp.vstack([ordered, second.matrix], format="csr")
+        kept = np.append(kept, kept[second.of_row])
     entries = np.where(np.repeat(kept, np.diff(ordered.indptr)), ordered.data, 0)
     squares = np.bincount(ordered.indices, entries**2, analysis.n)[analysis.rank]
     for dtype, unit, most in (np.float64, EPS, accepted), (np.complex128, EPS**2, _MOST_ERROR):
@@ -65,9 +87,11 @@ def _covariance(
         variance = inverse[analysis.diagonal].real
         error = float(unit * squares @ np.abs(variance))
         if error <= most:
+            if second:
+                factor = replace(factor, matrix=factor.matrix[:count], weight=factor.weight[:count])
             redundancy = np.ones_like(factor.weight)
             _subtract_forms(analysis.start, analysis.row, inverse, factor.by_row, redundancy)
-            return Covariance(variance, redundancy.real, error, factor, accepted)
+            return Covariance(variance, redundancy.real, error, factor, accepted, second)
     return None
 
 

@@ -109,7 +109,8 @@ def _needed(whole: WlsProblem, selection: Selection) -> BoolArray:
         return needed
     candidates = np.flatnonzero(out)[np.argsort(selection.gain[out])]
     rows = sensitivity(places)
-    needed[candidates] = completing_rows(eliminate(rows[~out], rows[candidates]), rows[candidates])
+    kept = rows[~out[places.meter_of_row]]
+    needed[candidates] = completing_rows(eliminate(kept, rows[candidates]), rows[candidates])
     # The rows of currents depend on the other meters, so the count can be wrong.
     if places.reads_current.any() or places.every_magnitude_is_read:
         for k in candidates[~needed[candidates]]:

@@ -8,17 +8,21 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 from certsync._arrays import BoolArray, ComplexArray, RealArray
-from certsync.errors import SolverError
+from certsync.errors import InputError, SolverError
 from certsync.estimation.observability.determined import require_observable
+from certsync.estimation.observability.partial import reduce
+from certsync.estimation.problem.part import completed
+from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import node_state
-from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
+from certsync.estimation.problem.wls import Magnitudes, WlsProblem
+from certsync.estimation.solve.minimum import find_minimum
 from certsync.estimation.solve.model import unweighted_jacobian
+from certsync.estimation.solve.starts import no_load_phases
 from certsync.grid import kinds
-from certsync.grid.measurements import Measurements
+from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
-from certsync.grid.zero_injections import with_zero_injections
 from certsync.linalg.analysis import Analysis, analyse
-from certsync.linalg.inverse import Covariance, covariance
+from certsync.linalg.inverse import Covariance, SecondRows, covariance
 
 _FALSE_ALARMS = 0.01  # the chance that clean data lose any meter
 
@@ -101,16 +105,16 @@ def normalized_residuals(
     *,
     magnitudes: Magnitudes = "auto",
     zero_injections: bool = False,
+    partial: bool = False,
 ) -> RealArray:
     """(reading - prediction) / its standard deviation, per meter, at the estimate `voltage`.
 
     Each is standard normal if the meters are as good as their sigmas say. It is NaN for a meter
     that the others cannot check: an exact one, or a critical one. `measurements`, `magnitudes`
-    and `zero_injections` must be those of the estimate.
+    and `zero_injections` must be those of the estimate. A voltage of NaN implies `partial`.
     """
-    meters = with_zero_injections(network, measurements) if zero_injections else measurements
-    fit = linearize(pose(network, meters, magnitudes), node_state(network, voltage))
-    return fit.normalize(fit.residual, fit.covariance.redundancy)[: len(measurements)]
+    fit = _as_fitted(network, measurements, voltage, magnitudes, zero_injections, partial)
+    return fit.normalized_residuals()
 
 
 def standard_errors(
@@ -120,19 +124,57 @@ def standard_errors(
     *,
     magnitudes: Magnitudes = "auto",
     zero_injections: bool = False,
+    partial: bool = False,
 ) -> tuple[RealArray, RealArray]:
     """Per bus, the standard errors of the magnitude (per unit) and of the angle (radians).
 
     Angles are in the frame of an island's angle meters, or else relative to its reference bus.
-    That bus's angle, a held magnitude or angle and a bus out of service get 0.
+    That bus's angle, a held magnitude or angle and a bus out of service get 0, and a bus that a
+    partial estimate leaves out gets NaN. The keywords are as in `normalized_residuals`.
     """
-    meters = with_zero_injections(network, measurements) if zero_injections else measurements
-    problem, nodes = pose(network, meters, magnitudes), node_state(network, voltage)
-    fit = linearize(problem, nodes)
-    deviation = np.zeros(fit.unknown.shape)
-    deviation[fit.unknown] = np.sqrt(fit.covariance.variance)
-    vm = np.where(problem.indexing.held, 0, deviation[:, 0] * np.abs(nodes))
-    return network.to_buses(vm), network.to_buses(deviation[:, 1])
+    fit = _as_fitted(network, measurements, voltage, magnitudes, zero_injections, partial)
+    return fit.standard_errors()
+
+
+class Fitted(NamedTuple):
+    """An estimate on the nodes that were fitted. Its figures are in the caller's terms."""
+
+    reduction: Reduction
+    problem: WlsProblem
+    voltage: ComplexArray
+
+    def normalized_residuals(self, fill: RealArray | float = np.nan) -> RealArray:
+        fit = linearize(self.problem, self.voltage)
+        normalized = fit.normalize(fit.residual, fit.covariance.redundancy)
+        return self.reduction.to_given_meters(normalized, fill)
+
+    def standard_errors(self) -> tuple[RealArray, RealArray]:
+        fit, network = linearize(self.problem, self.voltage), self.problem.network
+        deviation = np.zeros(fit.unknown.shape)
+        deviation[fit.unknown] = np.sqrt(fit.covariance.variance)
+        vm = np.where(self.problem.indexing.held, 0, deviation[:, 0] * np.abs(self.voltage))
+        reported = self.reduction.reported
+        return reported(network.to_buses(vm)), reported(network.to_buses(deviation[:, 1]))
+
+
+def _as_fitted(
+    network: Network,
+    given: Measurements,
+    voltage: ComplexArray,
+    magnitudes: Magnitudes,
+    zero_injections: bool,
+    partial: bool,
+) -> Fitted:
+    given = meters_on(network, given)
+    nodes = node_state(network, voltage, partial=True)
+    reduction = reduce(network, given, zero_injections, partial or bool(np.isnan(nodes).any()))
+    problem, nodes = reduction.pose(magnitudes), reduction.to_fitted_nodes(nodes)
+    if np.isnan(nodes).any():  # some nodes are fitted, though no result shows them
+        if (np.isnan(voltage) & (reduction.reported(network.bus_node) >= 0)).any():
+            raise InputError("the voltages must be finite wherever the meters determine them")
+        nodes = completed(problem.network, nodes, no_load_phases(problem.network))
+        nodes = find_minimum(problem, problem.hold(nodes)).voltage
+    return Fitted(reduction, problem, nodes)
 
 
 def linearize(
@@ -162,12 +204,16 @@ def linearize(
     unknown[network.reference_nodes[~framed], 1] = False
     jacobian = sp.vstack(parts, format="csr")[index][:, unknown.ravel()]
 
-    sqrt_weight = np.sqrt(problem.meter_weight)
+    sqrt_weight, second = np.sqrt(problem.meter_weight), None
+    if (pins := problem.pins) is not None:
+        rows = sp.diags_array(sqrt_weight[pins]) @ _sideways(whole[index[pins]])
+        rows = (rows @ sp.diags_array(free.ravel(), dtype=float)).tocsr()[:, unknown.ravel()]
+        second = SecondRows(rows, np.flatnonzero(pins))
     penalised = _with_exact_rows(jacobian, sqrt_weight, accuracy.emphasis)
     analysis = indexing.remember_for_pattern(
         ("scalar analysis", unknown.tobytes()), lambda: _of_unknowns(indexing.analysis, unknown)
     )
-    spread = covariance(sp.diags_array(penalised) @ jacobian, analysis, accuracy.rounding)
+    spread = covariance(sp.diags_array(penalised) @ jacobian, analysis, accuracy.rounding, second)
     if spread is None:
         raise SolverError(
             "the meters' Jacobian is singular at this state, or too nearly so to be inverted"
@@ -175,6 +221,15 @@ def linearize(
     residual = kinds.residual(indexing.kind, problem.meter_value, problem.predict(voltage)[index])
     least = max(accuracy.least_redundancy, accuracy.noise * spread.error)
     return Linearization(sqrt_weight * residual, noisy, unknown, spread, penalised, least)
+
+
+def _sideways(rows: sp.csr_array) -> sp.csr_array:
+    """From the rows of currents' moduli, those of their parts at a right angle to themselves.
+
+    A step in theta is j times one in rho, so at each node the two entries change places.
+    """
+    quarter_turn = sp.kron(sp.eye_array(rows.shape[1] // 2), [[0, 1], [-1, 0]], format="csr")
+    return rows @ quarter_turn
 
 
 def _of_unknowns(of_nodes: Analysis, unknown: BoolArray) -> Analysis:

@@ -7,7 +7,6 @@ import numpy as np
 from certsync._arrays import BoolArray, IntArray
 from certsync._caching import cached_property
 from certsync._frozen import once_per_record
-from certsync.estimation.meters.idle import pinning
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.grid import kinds
 from certsync.grid.kinds import KINDS, Quantity
@@ -30,7 +29,7 @@ class Places:
     def of(cls, problem: WlsProblem) -> "Places":
         zero = (problem.meter_weight == 0) & (problem.meter_value == 0)
         return cls(
-            problem.network, problem.indexing.kind, problem.indexing.site, zero, _pins(problem)
+            problem.network, problem.indexing.kind, problem.indexing.site, zero, problem.pins
         )
 
     def select(self, keep: BoolArray | IntArray) -> "Places":
@@ -105,15 +104,6 @@ class Places:
         start, far = _far_ends(network)
         live = sites & (network.site_node >= 0)
         return tied_classes(start, far, network.site_node, live, network.n_nodes)
-
-
-def _pins(problem: WlsProblem) -> BoolArray | None:
-    indexing = problem.indexing
-    if not len(indexing.current_sites):
-        return None
-    pins = pinning(indexing.kind, indexing.site, problem.meter_value, problem.meter_sigma)
-    pins &= ~problem.exact[indexing.quantity_index]  # exact zeros stop that current already
-    return pins if pins.any() else None
 
 
 @once_per_record

@@ -8,6 +8,7 @@ import numpy as np
 from certsync._arrays import ComplexArray, IntArray
 from certsync.estimation.bounds.request import Request
 from certsync.estimation.observability.determined import groups, moved_nodes
+from certsync.estimation.observability.partial import reduce
 from certsync.estimation.observability.places import Places
 from certsync.estimation.observability.sensitivity import Model, loaded_sensitivity, sensitivity
 from certsync.estimation.problem.islands import join, split
@@ -17,7 +18,6 @@ from certsync.estimation.solve.starts import no_load_phases
 from certsync.estimation.theory import Margins, margins
 from certsync.grid.measurements import VM, Measurements, P, Q, meters_on
 from certsync.grid.network import Network
-from certsync.grid.zero_injections import with_zero_injections
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
 
 
@@ -40,7 +40,7 @@ def observability(
     *,
     zero_injections: bool = False,
 ) -> Observability:
-    """Analyse the meters' places. Their readings and sigmas matter to the margins alone.
+    """Analyse the meters' places. Readings matter to the margins, and where a current reads 0.
 
     A voltage is determined if the meters would see it change in the unloaded grid; what shows only
     through losses, line charging or shunts does not count. With every magnitude read, an angle
@@ -49,10 +49,8 @@ def observability(
     The margins are taken at the bus voltages given, else at the estimate, or at a flat state if
     there can be none. `zero_injections` is as in `estimate`; `critical` counts only your meters.
     """
-    measurements = meters_on(network, measurements)
-    count = len(measurements)
-    if zero_injections:
-        measurements = with_zero_injections(network, measurements)
+    reduction = reduce(network, meters_on(network, measurements), zero_injections)
+    measurements, kept = reduction.meters, reduction.kept
     problem = pose(network, measurements)
     places = Places.of(problem)
     models: list[Model] = [sensitivity]
@@ -70,7 +68,7 @@ def observability(
         observable,
         _islands(network, rho, theta),
         network.buses_at(undetermined),
-        tuple(np.flatnonzero(essential_rows(factor)[:count]).tolist()),
+        tuple(kept[essential_rows(factor)[: len(kept)]].tolist()),
         () if observable else _missing(places, model),
         margins(network, measurements, voltage),
     )

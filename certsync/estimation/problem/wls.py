@@ -11,6 +11,7 @@ from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, large
 from certsync._caching import cached_property
 from certsync.certificate import RELATIVE_TOLERANCE, exact_fit_cost, statistical_tolerance
 from certsync.errors import InputError
+from certsync.estimation.meters.idle import pinning
 from certsync.estimation.problem.constant import angle_disagreement
 from certsync.estimation.problem.indexing import Indexing, find_indexing
 from certsync.estimation.problem.layout import Layout
@@ -198,7 +199,18 @@ class WlsProblem:
     @cached_property
     def degrees_of_freedom(self) -> int:
         """Equations less unknowns: the objective's expected value for Gaussian noise."""
-        return self.indexing.remember("freedom", self._freedom)
+        pins = 0 if self.pins is None else int(np.count_nonzero(self.pins))
+        return max(self.indexing.remember("freedom", self._freedom) + pins, 0)
+
+    @cached_property
+    def pins(self) -> BoolArray | None:
+        """The ammeters whose reading of zero counts as two equations; None if there are none."""
+        indexing = self.indexing
+        if not len(indexing.current_sites):
+            return None
+        pins = pinning(indexing.kind, indexing.site, self.meter_value, self.meter_sigma)
+        pins &= ~self.exact[indexing.quantity_index]  # exact zeros stop that current already
+        return pins if pins.any() else None
 
     def _freedom(self) -> int:
         noisy, stated = self.indexing.noisy, np.zeros(len(self.exact), dtype=bool)
@@ -206,7 +218,7 @@ class WlsProblem:
         stated[self.indexing.of_arguments] = False
         unknowns = 2 * self.network.n_nodes - np.count_nonzero(~self.indexing.phase_metered)
         equations = noisy.sum() + stated.sum() + self.held_steps[:, 1].sum()
-        return max(int(equations - unknowns), 0)
+        return int(equations - unknowns)
 
     def fits_poorly(self, predicted: RealArray) -> bool:
         """Whether the objective, or one term of it, is more than the sigmas can account for.

@@ -58,10 +58,10 @@ def _profile(
 ) -> None:
     live = np.flatnonzero(network.bus_node >= 0)
     voltage, style = result.voltage[live], _dots(len(live))
-    position, nodes = np.zeros(network.n_nodes), network.to_nodes(result.voltage)
+    position, nodes = np.zeros(network.n_nodes), network.to_nodes(result.voltage, partial=True)
     position[network.bus_node[live]] = live + 1
     # Angles run on past half a turn, so that a grid that straddles it is drawn in one piece.
-    middle = np.angle(voltage.sum())
+    middle = np.angle(np.nansum(voltage))
     phase = np.degrees(middle + kinds.wrap(np.angle(nodes) - middle))
     size.plot(live + 1, np.abs(voltage), "o", label="estimate", zorder=3, **style)
     angle.plot(live + 1, phase[network.bus_node[live]], "o", label="estimate", zorder=3, **style)
