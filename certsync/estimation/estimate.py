@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from certsync._arrays import ComplexArray
 from certsync.errors import InputError, Notice
 from certsync.estimation.bounds.request import TESTS, Request
-from certsync.estimation.fitting import Fitter
+from certsync.estimation.fitting import Fit, Fitter
 from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.removal import estimate_without_bad_data
@@ -86,10 +86,20 @@ def estimate_with(
     layout: Layout | None = None,
 ) -> Estimate:
     """`last`, the previous snapshot's state, replaces the search if it leads to a sure result."""
-    measurements = meters_on(network, measurements)
-    options = settings.request, settings.magnitudes, settings.zero_injections
-    fitter = Fitter(network, measurements, *options, settings.partial, layout)
+    fitter = fitter_for(network, measurements, settings, layout)
     fit = fitter.fit(start=fitter.starting_at(start), last=fitter.starting_at(last))
+    return concluded(fitter, fit, settings)
+
+
+def fitter_for(
+    network: Network, measurements: Measurements, settings: Settings, layout: Layout | None
+) -> Fitter:
+    options = settings.request, settings.magnitudes, settings.zero_injections, settings.partial
+    return Fitter(network, meters_on(network, measurements), *options, layout)
+
+
+def concluded(fitter: Fitter, fit: Fit, settings: Settings) -> Estimate:
+    """The result that this fit of all the meters leads to."""
     if settings.remove_bad_data:
         return estimate_without_bad_data(fitter, fit, settings.bad_data_threshold)
     cause = fitter.diagnose(fit)

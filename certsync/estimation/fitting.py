@@ -68,7 +68,8 @@ class Fitter:
         self.iterations = 0
         self.partial = partial
         with timed(self.seconds, "setup"):
-            self.reduction = reduce(network, given, self.zero_injections, partial)
+            shared = None if magnitudes == "fixed" else layout  # `reduce` leaves them as they are
+            self.reduction = reduce(network, given, self.zero_injections, partial, shared)
 
     def starting_at(self, voltage: ComplexArray | None) -> ComplexArray | None:
         """A caller's bus voltages on the fitted nodes. In a partial estimate some may be NaN."""

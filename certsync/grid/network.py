@@ -1,5 +1,6 @@
 """The electrical model of a grid."""
 
+import cmath
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -245,6 +246,9 @@ class Network(Frozen):
         `unturned` picks islands to leave as they are, by their numbers or by a mask of islands.
         """
         nodes = self.reference_nodes
+        if len(nodes) == 1 and (unturned is None or not len(unturned)):  # the usual case, quickly
+            angle = self._reference_angles.item() - cmath.phase(node_voltage[nodes.item()])
+            return node_voltage * cmath.exp(1j * angle)
         turn = self._reference_angles - np.angle(node_voltage[nodes])
         if unturned is not None and len(unturned):
             turn[np.asarray(unturned)] = 0

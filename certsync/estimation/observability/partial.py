@@ -15,6 +15,7 @@ from certsync.estimation.meters.idle import aimless_angles
 from certsync.estimation.observability.determined import require_observable, undetermined
 from certsync.estimation.observability.places import Places
 from certsync.estimation.observability.sensitivity import Model, loaded_sensitivity, sensitivity
+from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.part import Part
 from certsync.estimation.problem.reduction import Reduction
 from certsync.grid import kinds
@@ -32,15 +33,16 @@ def reduce(
     given: Measurements,
     zero_injections: bool,
     partial: bool = False,
+    layout: Layout | None = None,
 ) -> Reduction:
-    """It depends on these arguments alone, so that a proof's checker can make it again.
+    """It depends on nothing but the meters and the flags, so that a checker can make it again.
 
     With `partial`, raises UnobservableError if the meters determine no bus at all.
     """
     whole = Reduction(network, given, (), zero_injections, unused=_aimless(given))
     if not partial:
         return whole
-    problem = whole.pose()
+    problem = whole.pose(layout=layout)
     dark = undetermined(problem)
     if not dark.any():
         return whole
