@@ -19,6 +19,17 @@ def aimless_angles(kind: IntArray, site: IntArray, value: RealArray, sigma: Real
     return angle & np.isin(site, site[_reading_zero(kind, site, value, sigma)])
 
 
+def without_idle_noise(
+    kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray
+) -> RealArray:
+    """The readings, with 0 for the modulus of each current that has an aimless angle.
+
+    Its noise would put the phasor on a circle, on which no meter could place it.
+    """
+    idle = site[aimless_angles(kind, site, value, sigma)]
+    return np.where((kind == _I) & np.isin(site, idle), 0.0, value)
+
+
 def pinning(kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray) -> BoolArray:
     """One ammeter at each site where a reading of zero is all that gives the current's phasor.
 

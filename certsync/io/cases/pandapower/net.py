@@ -258,7 +258,7 @@ def _with_solved_injections(case: Case, net: Any, source: str) -> Case:
     network = case.compile()
     try:
         with calling_pandapower("solve pandapower's power flow", source):
-            import_pandapower().runpp(net, numba=False, lightsim2grid=False, max_iteration=30)
+            import_pandapower().runpp(net, numba=False, lightsim2grid=False, max_iteration=100)
             solved = net.res_bus.loc[network.bus_ids]
             vm, va = solved.vm_pu.to_numpy(), np.deg2rad(solved.va_degree.to_numpy())
             nodes = network.to_nodes(vm * np.exp(1j * va))
