@@ -90,6 +90,11 @@ class Analysis(Connectivity):
         best = int(saved.argmax())
         return best if saved[best] > 0 and tail[best] >= _LEAST_TAIL else self.n
 
+    @cached_property
+    def has_long_rows(self) -> bool:
+        """Whether the factor has a tail, or is not small and fills a quarter of its triangle."""
+        return self.head < self.n or (self.n >= 64 and 8 * self.size > self.n**2)
+
     def locate(self, first: IntArray, second: IntArray) -> IntArray:
         """The entry that stores element (first, second) or its mirror image."""
         i, j = self.rank[first].astype(np.int64), self.rank[second].astype(np.int64)

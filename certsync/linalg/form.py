@@ -81,13 +81,13 @@ class HermitianForm:
     def rounding(self) -> RealArray:
         """A diagonal that outweighs the rounding met in practice in assembling and factoring M.
 
-        It is an allowance, not a bound; `rounding.py` has the bounds. With a dense tail come long
+        It is an allowance, not a bound; `rounding.py` has the bounds. A filled factor brings long
         sums on the diagonal: of k products in the assembly, which may all round one way, and of as
         many as the factor has in that row, whose errors grow like the square root of their number.
         """
         analysis, added = self.analysis, np.abs(self.diagonal)
         usual = allowance(self.row_sums[1] + self.row_sums[2] + added)
-        if analysis.head == analysis.n:
+        if not analysis.has_long_rows:
             return usual
         errors = np.diff(self.rows.column_start) / 2 + np.sqrt(np.diff(analysis.left_start))
         element = np.abs(self.values[analysis.diagonal]) + added
