@@ -143,6 +143,23 @@ class Certifying:
     ] = None
     vm_range: VmRange = None
     angle_range_degree: AngleRange = None
+    exhaustive: Annotated[
+        bool,
+        Option(
+            "--exhaustive",
+            help="Search all states by branch and prune, for a verdict and for every optimum. "
+            "It suits small grids.",
+            rich_help_panel=_CERTIFICATE,
+        ),
+    ] = False
+    time_limit: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="How long --exhaustive may search. Default: 60.",
+            rich_help_panel=_CERTIFICATE,
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ def certify_state(
     vm_range: tuple[float, float] | None = None,
     angle_range_degree: float | None = None,
     partial: bool = False,
+    exhaustive: bool = False,
+    time_limit: float | None = None,
 ) -> Judgement:
     """Bound how far these bus voltages are from the optimum of `estimate`'s problem.
 
@@ -50,10 +52,19 @@ def certify_state(
     only if its digits hide a state that meets the exact meters, and it is certified only if that
     state is too, at nearly the same objective.
     With `partial`, only the buses that the meters determine are judged; the others may be NaN.
+    `exhaustive` branches and prunes for up to `time_limit` seconds, if no other test decides.
     """
     measurements = meters_on(network, measurements)
     given = node_state(network, voltage, partial=partial)
-    request = Request(prove, tolerance, vm_range, angle_range_degree)
+    request = Request(
+        prove,
+        tolerance,
+        vm_range,
+        angle_range_degree,
+        exhaustive=exhaustive,
+        time_limit=time_limit,
+        lists_optima=False,
+    )
     fitter = Fitter(network, measurements, request, magnitudes, zero_injections, partial)
     reduction, notices = _judged(fitter.reduction)
     network, given = reduction.fitted_network, reduction.to_fitted_nodes(given)

@@ -48,6 +48,8 @@ def estimate(
     tests: Sequence[str] = TESTS,
     extra_starts: int = 0,
     partial: bool = False,
+    exhaustive: bool = False,
+    time_limit: float | None = None,
 ) -> Estimate:
     """Minimise the sum of (residual / sigma)^2 over bus voltages, and certify the minimum.
 
@@ -61,15 +63,24 @@ def estimate(
     `vm_range` keeps the estimate, and the states that it is compared with, within (low, high).
     `angle_range_degree` allows a certificate that covers only the states whose branch angles are
     this near the estimate's; meters that are not in pairs may need one.
-    `tests` limits the certificate to some of "local", "floor" and "sector", for ablations.
+    `tests` limits the certificate to some of "local", "floor", "sector" and "boxes".
     `extra_starts` adds that many seeded random starts, whatever the verdict, to fill `minima`.
     `partial` estimates the buses that the meters determine, and gives NaN for the others.
+    `exhaustive` branches and prunes for up to `time_limit` seconds, 60 by default, to reach a
+    verdict and then to put every optimum in `minima`. Unasked, that is done briefly on small grids.
 
     Raises UnobservableError if the meters do not determine the state, or with `partial` any bus.
     """
     require_network(network)
     request = Request(
-        prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
+        prove,
+        tolerance,
+        vm_range,
+        angle_range_degree,
+        tuple(tests),
+        extra_starts=extra_starts,
+        exhaustive=exhaustive,
+        time_limit=time_limit,
     )
     settings = Settings(
         request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial

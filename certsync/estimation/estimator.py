@@ -45,6 +45,8 @@ class Estimator:
         tests: Sequence[str] = TESTS,
         extra_starts: int = 0,
         partial: bool = False,
+        exhaustive: bool = False,
+        time_limit: float | None = None,
     ) -> None:
         # A wrong setting is refused here, lest it pass for a fault of every snapshot.
         require_network(network)
@@ -59,7 +61,14 @@ class Estimator:
         self._last: ComplexArray | None = None
         self._layout = Layout(network)
         request = Request(
-            prove, tolerance, vm_range, angle_range_degree, tuple(tests), extra_starts=extra_starts
+            prove,
+            tolerance,
+            vm_range,
+            angle_range_degree,
+            tuple(tests),
+            extra_starts=extra_starts,
+            exhaustive=exhaustive,
+            time_limit=time_limit,
         )
         self._settings = Settings(
             request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial

@@ -51,6 +51,11 @@ class Estimate:
     remove_bad_data: bool = field(default=False, kw_only=True)  # whether bad meters were looked for
     # The distinct local minima that the search came upon, the lowest first
     minima: tuple[Minimum, ...] = field(default=(), repr=False, kw_only=True)
+    # Whether an exhaustive search showed that they hold every optimum; None if none was asked for
+    minima_complete: bool | None = field(default=None, kw_only=True)
+    # The ranges within which they do, as in a `Certificate`
+    minima_vm_range: tuple[float, float] | None = field(default=None, repr=False, kw_only=True)
+    minima_angle_range_degree: float | None = field(default=None, repr=False, kw_only=True)
     # Per island, the starts and attempts that were made, and why no more
     searches: tuple[SearchRecord, ...] = field(default=(), repr=False, kw_only=True)
     partial: bool = field(default=False, kw_only=True)  # whether buses might be left out

@@ -65,7 +65,7 @@ def write_proof(
     For a `PhaseProblem` it is the point x, and `multipliers` are as in `certify`.
 
     Raises SolverError, and writes nothing, if the result is not certified, rests on the sector
-    test, or does not meet the checker's tolerance.
+    or the boxes test, or does not meet the checker's tolerance.
     """
     try:
         if isinstance(problem, PhaseProblem):
@@ -105,8 +105,8 @@ def _grid_proof(network: Network, meters: Measurements, result: Estimate | Judge
     for evidence in filter(None, result.evidence):
         if evidence.test not in COVERED_TESTS:
             raise SolverError(
-                f"no proof, as the checker does not cover the {evidence.test} test, which a range "
-                "of angles rests on"
+                f"no proof, as the checker does not cover the {evidence.test} test, which this "
+                "certificate rests on; --prove does cover it"
             )
     changes, reduction, islands = _changes(network, meters, result)
     removed = meters.select(np.array(changes.removed, dtype=np.intp))

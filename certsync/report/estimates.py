@@ -26,6 +26,7 @@ _CERTIFICATE_KEYS = (
     *("objective", "lower_bound", "gap", "tolerance", "proved", "unique", "zero_gap"),
     *("vm_range", "angle_range_degree", "reason"),
 )
+_LIST_KEYS = "minima_complete", "minima_vm_range", "minima_angle_range_degree"
 _SOLVER_KEYS = "start", "converged", "iterations", "seconds"
 
 StandardErrors = Mapping[str, RealArray] | None  # as columns of the state table
@@ -47,6 +48,8 @@ def estimate_summary(
     if len(result.minima) > 1:
         shown = [f"{each.objective:.6g}" for each in result.minima[:_MOST_MINIMA_SHOWN]]
         fields.append(("minima", f"{len(result.minima)} found, the lowest at {', '.join(shown)}"))
+    if result.minima_complete is not None:
+        fields.append(("exhaustive", _exhaustive(result)))
     if truth is not None:
         error = _error(source, result.voltage, truth)
         angles = f"angles {error['va_rmse_degree']:.3g} degrees"
@@ -86,6 +89,7 @@ def estimate_record(
         **_warnings_record([*result.warnings, *more_warnings]),
         **{key: getattr(result, key) for key in _SOLVER_KEYS},
         "minima": [{"objective": each.objective, "start": each.start} for each in result.minima],
+        **{key: getattr(result, key) for key in _LIST_KEYS},
         "error": None if truth is None else _error(source, result.voltage, truth),
         "removed": meter_rows(meters, network, result.removed),
         "buses": state_rows(result.voltage, network, errors, meters),
@@ -101,6 +105,7 @@ def failure_record(case: str, status: str, reason: str) -> dict[str, Any]:
         "chi_square",
         *_SOLVER_KEYS,
         "minima",
+        *_LIST_KEYS,
         "error",
     )
     known = {"case": case, "status": status, "reason": reason}
@@ -196,6 +201,19 @@ def _optima(source: Source, result: "Estimate | Judgement") -> str:
     elif not framed.all():
         text += ", up to a common phase in each island with no angle meter"
     return f"{text} (not part of the proof)" if result.certificate.proved else text
+
+
+def _exhaustive(result: "Estimate") -> str:
+    if not result.minima_complete:
+        return "the list of optima may be incomplete"
+    most = result.minima[0].objective + result.certificate.tolerance
+    count = len([each for each in result.minima if each.objective <= most])
+    optima = "1 optimum" if count == 1 else f"{count} optima"
+    span = result.minima_vm_range
+    where = f"for {verdict.magnitude_range(span)}" if span else "at any magnitudes"
+    if result.minima_angle_range_degree:
+        where += ", within the range of angles"
+    return f"{optima}, and no other {where}"
 
 
 def _advice(result: "Estimate") -> str:

@@ -28,6 +28,8 @@ def test_every_call_binds_as_it_did_and_has_the_same_defaults():
         ordered = [argument for argument, kind, _ in released if kind in BY_POSITION]
         assert [a for a, kind, _ in now[name] if kind in BY_POSITION][: len(ordered)] == ordered
         for argument, _, default in released:
+            if argument == "tests":  # by default all of them, and there is now one more
+                default = default.replace(")", ", 'boxes')")
             assert default in (None, arguments.pop(argument)[1]), (name, argument)
         required = [a for a, (kind, d) in arguments.items() if d is None and "VAR" not in kind]
         assert not required, name

@@ -18,6 +18,14 @@ from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 
 
+@dataclass
+class Effort:
+    """What branch and prune has spent on an island, over all its candidates."""
+
+    deadline: float = math.inf  # of an exhaustive search, by `time.monotonic`
+    boxes: int = 0
+
+
 class Candidate:
     """A state on one island, and what all attempts on it share.
 
@@ -30,9 +38,11 @@ class Candidate:
         solution: Solution,
         request: Request,
         magnitudes: RealArray | None = None,
+        effort: Effort | None = None,
     ) -> None:
         self.problem, self.solution, self.request = problem, solution, request
         self.magnitudes = np.abs(solution.voltage) if magnitudes is None else magnitudes
+        self.effort = effort or Effort()
         self.rounding = problem.objective_error(solution.voltage, solution.predicted)
         self._verdicts: dict[Bound | None, Certificate] = {}
         # Whether it is among the states that the caller allows, so that a bound can certify it
@@ -88,6 +98,17 @@ class Candidate:
 
 
 @dataclass(frozen=True, eq=False)
+class Listing:
+    """If it is `complete`, each state in the ranges under `threshold` is near an optimum."""
+
+    vm_range: Range
+    angle_range_degree: float | None
+    threshold: float
+    optima: tuple[ComplexArray, ...]  # the candidate first
+    complete: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Finding:
     """What an attempt found: a bound on a region, other states, both or neither."""
 
@@ -96,6 +117,7 @@ class Finding:
     obstacles: RealArray | None = None  # per node, its part in holding up a search for multipliers
     states: tuple[ComplexArray, ...] = ()  # better than the candidate, or tied with it
     decisive: bool = True  # False for a bound that is only reported, and certifies nothing
+    listing: Listing | None = None
 
 
 @dataclass(frozen=True, eq=False)

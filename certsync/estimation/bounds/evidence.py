@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Slack
+from certsync.errors import InputError
 from certsync.estimation.bounds.expansion import Expansion, expand
 from certsync.estimation.bounds.floor import FloorTest
 from certsync.estimation.bounds.local import local_test
@@ -29,7 +30,7 @@ class Evidence:
     """On one island, objective >= `offset` + z* `matrix` z, if any `premise` is semidefinite.
 
     `test` is "local", "floor" or "sector". docs/full-certificate.md gives each one's variables z,
-    and `point` is their value at the estimate.
+    and `point` is their value at the estimate. The test "boxes" has no matrix.
     """
 
     test: str
@@ -85,3 +86,18 @@ class Evidence:
     @property
     def _slack(self) -> Slack:
         return self.posed().slack(self.multipliers)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxEvidence(Evidence):
+    """Branch and prune covered the states of the region within `miss` of the exact meters."""
+
+    miss: RealArray
+
+    def extended_to(self, voltage: ComplexArray, bound: float, *, rigorous: bool = False) -> float:
+        """The boxes say nothing of a state that misses by more."""
+        theirs = allowed_miss(self.problem, voltage, rigorous=rigorous)
+        return bound if (theirs <= self.miss).all() else 0.0
+
+    def posed(self, *, rigorous: bool = False) -> Test:
+        raise InputError("the boxes test has no matrix, offset or point: it searches the region")

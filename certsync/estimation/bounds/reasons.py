@@ -8,7 +8,7 @@ from certsync.estimation.bounds.candidate import Assessment
 from certsync.estimation.bounds.expansion import expand
 from certsync.estimation.bounds.pairs import untied_nodes
 from certsync.estimation.bounds.region import USUAL, outside
-from certsync.estimation.bounds.request import TESTS, Request
+from certsync.estimation.bounds.request import LARGEST_ISLAND, TESTS, Request
 from certsync.estimation.problem.exact_meters import any_may_be_missed, may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
@@ -26,7 +26,7 @@ _ZERO_SIGMAS = 5  # a current this near zero bends the objective more than its m
 def reason(
     problem: WlsProblem, solution: Solution, assessment: Assessment, request: Request
 ) -> str:
-    return (
+    cause = (
         _not_a_candidate(problem, solution, request)
         or _costly_exact_meters(problem, solution, assessment)
         or _rounding(assessment)
@@ -38,12 +38,23 @@ def reason(
         or _collapsed(problem, solution, request)
         or _loose(problem, solution, assessment, request)
     )
+    return cause + _about_boxes(problem, assessment, request)
 
 
 def trouble(problem: WlsProblem, assessment: Assessment) -> BoolArray:
     """The nodes whose meters stand in the way of a certificate, as far as is known."""
     unpaired = untied_nodes(problem)
     return unpaired if unpaired.any() else _in_the_way(problem, assessment.obstacles)
+
+
+def _about_boxes(problem: WlsProblem, assessment: Assessment, request: Request) -> str:
+    if request.exhaustive and problem.network.n_nodes > LARGEST_ISLAND:
+        return f" An exhaustive search takes islands of up to {LARGEST_ISLAND} buses."
+    if "exhaustive" in assessment.findings:
+        return " The exhaustive search ended undecided: try a longer --time-limit, or a --vm-range."
+    if "boxes" in assessment.findings:
+        return " A short search of all states ended undecided, and --exhaustive goes on with it."
+    return ""
 
 
 def _not_a_candidate(problem: WlsProblem, solution: Solution, request: Request) -> str:

@@ -109,6 +109,6 @@ def _missing(places: Places, model: Model) -> tuple[tuple[int, int], ...]:
 def _operating_point(problem: WlsProblem, observable: bool) -> ComplexArray:
     if observable:
         islands = split(problem)
-        found = search_islands(islands, Request(), {}, None)
+        found = search_islands(islands, Request().quick, {}, None)
         return join(islands, [part.solution.voltage for part in found])
     return no_load_phases(problem.network)

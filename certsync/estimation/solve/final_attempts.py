@@ -14,13 +14,32 @@ from certsync.estimation.bounds.candidate import Assessment, Attempt, Candidate,
 from certsync.estimation.bounds.pairs import untied_nodes
 from certsync.estimation.bounds.reasons import trouble
 from certsync.estimation.bounds.region import ceiling, usual_range
-from certsync.estimation.bounds.request import Request
+from certsync.estimation.bounds.request import LARGEST_ISLAND, SMALL_ISLAND, Request
 from certsync.estimation.bounds.running import shifted_local_test
 from certsync.estimation.problem.wls import WlsProblem, pose_meters
 from certsync.estimation.solve.minimum import find_minimum
 from certsync.grid.measurements import VM
 
 _ROUNDS = 5  # of the search for multipliers, once the trouble is gone
+
+
+def boxes(candidate: Candidate, so_far: Assessment) -> Finding | None:
+    """Branch and prune on a small island, within a budget of boxes."""
+    small = candidate.problem.network.n_nodes <= SMALL_ISLAND
+    if not (small and candidate.allowed and "boxes" in candidate.request.tests):
+        return None
+    from certsync.estimation.solve.branching import decide_on_budget
+
+    return decide_on_budget(candidate)
+
+
+def exhaustive(candidate: Candidate, so_far: Assessment) -> Finding | None:
+    """Branch and prune until the time limit. It is made even on a state that is certified."""
+    if not candidate.allowed or candidate.problem.network.n_nodes > LARGEST_ISLAND:
+        return None
+    from certsync.estimation.solve.branching import decide_and_list
+
+    return decide_and_list(candidate, so_far)
 
 
 def shifted_bound(candidate: Candidate, so_far: Assessment) -> Finding | None:
@@ -58,7 +77,7 @@ def bound_without_trouble(candidate: Candidate, so_far: Assessment) -> Finding |
     return Finding(bound, relaxed.evidence, decisive=False)
 
 
-FINAL_ATTEMPTS: tuple[Attempt, ...] = (shifted_bound, bound_without_trouble)
+FINAL_ATTEMPTS: tuple[Attempt, ...] = (boxes, shifted_bound, bound_without_trouble)
 
 
 def _wants_a_bound(candidate: Candidate, so_far: Assessment) -> bool:

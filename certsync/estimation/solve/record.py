@@ -3,8 +3,13 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
 from certsync._arrays import ComplexArray
+from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.starts import Start
+
+DISTINCT = 1e-3  # by which two minima differ at some node, in per unit
 
 
 class Stop(StrEnum):
@@ -40,6 +45,7 @@ class SearchRecord:
     descents: tuple[Descent, ...]
     stop: Stop
     attempts: tuple[str, ...]  # all that were made on the state that it returned
+    boxes: int = 0  # that branch and prune worked on
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +55,10 @@ class Minimum:
     voltage: ComplexArray  # per bus in an `Estimate`, and per node within the search
     objective: float
     start: str  # what led to it: "given", "spectral", "flat" or "random"
+
+
+def difference(problem: WlsProblem, a: ComplexArray, b: ComplexArray) -> ComplexArray:
+    """Of two states, turned to a common phase unless an angle meter fixes that."""
+    if not len(problem.indexing.arguments.node):
+        b = b * np.exp(1j * np.angle(np.vdot(b, a)))
+    return a - b

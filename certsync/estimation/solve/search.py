@@ -13,7 +13,7 @@ from certsync._arrays import ComplexArray, RealArray
 from certsync._caching import cached_property
 from certsync.certificate import Certificate, transfer
 from certsync.estimation.bounds.attempts import certify_solution
-from certsync.estimation.bounds.candidate import Assessment, Candidate, assess
+from certsync.estimation.bounds.candidate import Assessment, Candidate, Effort, Listing, assess
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.bounds.reasons import reason
 from certsync.estimation.bounds.region import within
@@ -21,11 +21,18 @@ from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.angles import phase_form
 from certsync.estimation.problem.solution import Solution, evaluate
 from certsync.estimation.problem.wls import WlsProblem
-from certsync.estimation.solve.final_attempts import FINAL_ATTEMPTS
+from certsync.estimation.solve.final_attempts import FINAL_ATTEMPTS, exhaustive
 from certsync.estimation.solve.limits import confine
 from certsync.estimation.solve.minimum import find_minimum
 from certsync.estimation.solve.model import full_model
-from certsync.estimation.solve.record import Descent, Minimum, SearchRecord, Stop
+from certsync.estimation.solve.record import (
+    DISTINCT,
+    Descent,
+    Minimum,
+    SearchRecord,
+    Stop,
+    difference,
+)
 from certsync.estimation.solve.starts import (
     Planned,
     Start,
@@ -39,7 +46,6 @@ from certsync.linalg.form import HermitianForm
 from certsync.sync.descent import minimize
 
 _NEARER = 1e-4  # by which a tie must be nearer nominal voltage to be preferred
-_DISTINCT = 1e-3  # by which two minima differ at some node, in per unit
 _TRIAL_STEPS = 20
 
 
@@ -53,6 +59,7 @@ class Found:
     minima: tuple[Minimum, ...]  # distinct, and the lowest first
     evidence: tuple[Evidence | None, ...]  # one per island
     searches: tuple[SearchRecord, ...]  # one per island
+    listing: Listing | None = None  # only if `minima` is known to hold every optimum
 
     @property
     def iterations(self) -> int:
@@ -83,6 +90,8 @@ class Search:
 
     def __init__(self, problem: WlsProblem, request: Request, seconds: dict[str, float]) -> None:
         self.problem, self.request, self.seconds = problem, request, seconds
+        self.effort = Effort()
+        self._listing: Listing | None = None
         self._descents: list[Descent] = []
         self._minima: list[Minimum] = []
         self._lowest = np.inf  # the least objective of an admissible state
@@ -116,14 +125,11 @@ class Search:
         False if an attempt led to a better state, for which this must be done again.
         """
         problem, request, solution = self.problem, self.request, self.best.solution
-        assessment, states = self._assessment, []
+        assessment = self._assessment
         with timed(self.seconds, "certificate"):
             if not (request.vm_range or within(assessment.certificate.vm_range, magnitudes)):
                 assessment = certify_solution(problem, solution, request, magnitudes)
-            if not assessment.certificate.certified:
-                candidate = Candidate(problem, solution, request, magnitudes)
-                assessment = assess(candidate, FINAL_ATTEMPTS, assessment)
-                states = [state for each in assessment.findings.values() for state in each.states]
+            assessment, states = self._final_attempts(assessment, magnitudes)
             if not assessment.certificate.certified:
                 why = reason(problem, solution, assessment, request)
                 certificate = replace(assessment.certificate, reason=why)
@@ -135,14 +141,56 @@ class Search:
 
     @property
     def found(self) -> Found:
-        assessment = self._assessment
+        assessment, attempts = self._assessment, tuple(self._assessment.findings)
         return Found(
             self.best.solution,
             assessment.certificate,
             self._start.label,
             tuple(sorted(self._minima, key=lambda minimum: minimum.objective)),
             (assessment.evidence,),
-            (SearchRecord(tuple(self._descents), self._stop, tuple(assessment.findings)),),
+            (SearchRecord(tuple(self._descents), self._stop, attempts, self.effort.boxes),),
+            self._listing if self._has_every_optimum() else None,
+        )
+
+    def _final_attempts(
+        self, assessment: Assessment, magnitudes: RealArray
+    ) -> tuple[Assessment, list[ComplexArray]]:
+        """The assessment after them, and the states that they came upon."""
+        request, earlier = self.request, list(assessment.findings.values())
+        if assessment.certificate.certified and not request.exhaustive:
+            return assessment, []
+        candidate = Candidate(self.problem, self.best.solution, request, magnitudes, self.effort)
+
+        def new_states() -> list[ComplexArray]:
+            findings = assessment.findings.values()
+            return [state for each in findings if each not in earlier for state in each.states]
+
+        if not assessment.certificate.certified:
+            assessment = assess(candidate, FINAL_ATTEMPTS, assessment)
+        if not request.exhaustive or self._leaves_nothing_to_do(assessment, magnitudes):
+            return assessment, new_states()
+        if not new_states() or assessment.certificate.certified:
+            assessment = assess(candidate, (exhaustive,), assessment)
+            finding = assessment.findings.get(exhaustive.__name__)
+            self._listing = finding.listing if finding and finding not in earlier else None
+        return assessment, new_states()
+
+    def _leaves_nothing_to_do(self, assessment: Assessment, magnitudes: RealArray) -> bool:
+        """Whether the state is certified, and any list that is wanted was made about its region."""
+        listing, request = self._listing, self.request
+        if not (assessment.certificate.certified and listing):
+            return assessment.certificate.certified and not request.lists_optima
+        moved = listing.optima[0] is not self.best.solution.voltage
+        if moved and listing.angle_range_degree is not None:
+            return False
+        return bool(request.vm_range) or within(listing.vm_range, magnitudes)
+
+    def _has_every_optimum(self) -> bool:
+        if not (self._listing and self._listing.complete and self.best.certificate.certified):
+            return False
+        return all(
+            any(_same_state(self.problem, known.voltage, optimum) for known in self._minima)
+            for optimum in self._listing.optima
         )
 
     def _make(self, start: Planned) -> None:
@@ -245,10 +293,7 @@ class Search:
 
 
 def _same_state(problem: WlsProblem, a: ComplexArray, b: ComplexArray) -> bool:
-    """Up to a common turn, unless an angle meter fixes that."""
-    if not len(problem.indexing.arguments.node):
-        b = b * np.exp(1j * np.angle(np.vdot(b, a)))
-    return bool(np.abs(a - b).max() <= _DISTINCT)
+    return bool(np.abs(difference(problem, a, b)).max() <= DISTINCT)
 
 
 def _from_nominal(voltage: ComplexArray) -> float:
