@@ -21,7 +21,7 @@ from certsync.grid.measurements import VM
 from certsync.io.matrices import MEANINGS, read_matrix
 from certsync.io.results.points import phasor_columns, write_points
 from certsync.io.results.states import state_columns
-from certsync.io.tables.writing import Columns
+from certsync.io.tables.writing import Columns, table_suffix
 from certsync.report.comparisons import comparison_summary
 from certsync.study.compare.run import compare
 from certsync.sync.problem import PhaseProblem
@@ -83,6 +83,8 @@ def run_comparison(
         from certsync.study.plots.style import figure_format
 
         figure_format(plot)
+    if out is not None:
+        table_suffix(out)  # refuse a wrong one before the work
     progress = (lambda name: note(f"Running {name}")) if sys.stderr.isatty() else None
     with redirect_stdout(sys.stderr):  # SCS prints its complaints
         records = compare(

@@ -16,7 +16,18 @@ from certsync.io.atomic import atomic_path
 
 Columns = dict[str, list[Any]]
 
-_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".json", ".mat", ".m", ".parquet", ".gz")
+_OTHER_FORMATS = (
+    ".xls",
+    ".xlsm",
+    ".xlsb",
+    ".ods",
+    ".json",
+    ".mat",
+    ".m",
+    ".parquet",
+    ".gz",
+    ".npy",
+)
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) -> None:
@@ -59,10 +70,16 @@ def shortened(values: RealArray, equivalent: Callable[[RealArray], BoolArray]) -
     return np.where(equivalent(short), short, values) + 0.0
 
 
-def _write(path: str | os.PathLike[str], parts: Iterable[Mapping[str, list[Any]]]) -> None:
+def table_suffix(path: str | os.PathLike[str]) -> str:
+    """The suffix of a table to write. One that names another format is refused."""
     name, suffix = os.fspath(path), Path(path).suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise InputError(f"cannot write a table as {suffix}: use .csv, .tsv or .xlsx", name)
+    return suffix
+
+
+def _write(path: str | os.PathLike[str], parts: Iterable[Mapping[str, list[Any]]]) -> None:
+    name, suffix = os.fspath(path), table_suffix(path)
     with atomic_path(path) as temporary:
         if suffix == ".xlsx":
             from certsync.io.tables.workbook import MAX_SHEET_ROWS, write_sheet
