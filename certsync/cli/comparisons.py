@@ -83,8 +83,8 @@ def run_comparison(
         from certsync.study.plots.style import figure_format
 
         figure_format(plot)
-    if out is not None:
-        table_suffix(out)  # refuse a wrong one before the work
+    if out is not None and table_suffix(out) == ".npy":
+        raise InputError("an .npy file holds one array; use .npz for a point per method", out)
     progress = (lambda name: note(f"Running {name}")) if sys.stderr.isatty() else None
     with redirect_stdout(sys.stderr):  # SCS prints its complaints
         records = compare(

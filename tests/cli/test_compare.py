@@ -68,7 +68,8 @@ def test_holding_noisy_magnitudes_is_warned_of(compare):
         (["case14", "--time-limit", "nan"], 2, "time limit"),
         (["case14", "--tolerance", "-1"], 2, "tolerance"),
         (["case14", "--out", "no/such/folder.csv"], 2, "folder"),
-        (["case14", "--out", "points.npy"], 2, "cannot write a table as .npy"),
+        (["case14", "--out", "points.npy"], 2, "use .npz"),
+        (["case14", "--out", "points.json"], 2, "cannot write a table as .json"),
         (["case14", "--plot", "methods.txt"], 2, ".png"),
     ],
 )

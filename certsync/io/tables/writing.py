@@ -16,18 +16,7 @@ from certsync.io.atomic import atomic_path
 
 Columns = dict[str, list[Any]]
 
-_OTHER_FORMATS = (
-    ".xls",
-    ".xlsm",
-    ".xlsb",
-    ".ods",
-    ".json",
-    ".mat",
-    ".m",
-    ".parquet",
-    ".gz",
-    ".npy",
-)
+_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".json", ".mat", ".m", ".parquet", ".gz")
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) -> None:
