@@ -32,14 +32,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     runpy.run_path("example.py", run_name="__main__")
 
 
-def test_the_converter_gives_the_voltages_of_power_grid_model(tmp_path, monkeypatch):
-    target = str(tmp_path / "grid.json")
-    monkeypatch.setattr("sys.argv", ["convert", str(DATA / "field/pgm_input.json"), target])
-    runpy.run_path(str(ROOT / "docs/from_power_grid_model.py"))
-    voltage = cs.power_flow(cs.load_network(target))
-    assert abs(voltage) == pytest.approx([1.02, 1.0574030, 1.0485843, 1.0485843], abs=1e-6)
-
-
 @pytest.mark.parametrize("page", PAGES)
 def test_the_links_resolve(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", text(page), flags=re.S)

@@ -8,6 +8,12 @@ MAX_LINE_BYTES = 32 << 20  # in a table or an .m file
 MAX_JSON_VALUES = 40_000_000  # JSON may be one line; a net with meters has about 100 values a bus
 MAX_BUSES = 2_000_000
 
+# A CGMES model, in all its files. ENTSO-E's RealGrid has 87 MB, and its zip expands 22 times.
+MAX_MODEL_BYTES = 1 << 30
+MAX_MODEL_FILES = 1000
+MAX_ZIP_RATIO = 200
+MAX_ZIP_DEPTH = 2
+
 # The code in a case file
 MAX_NESTING = 32  # brackets, signs, blocks and struct fields inside one another
 MAX_TOKENS = 3_000_000  # outside plain rows of numbers and plain lists of names

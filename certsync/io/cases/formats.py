@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from certsync.io.cases.reader import CaseFile, Reader
@@ -32,8 +33,39 @@ def _is_net(given: Any) -> bool:
     return any(kind.__name__ == "pandapowerNet" for kind in type(given).__mro__)
 
 
+def _is_rawx(file: CaseFile) -> bool:
+    return file.suffix == ".rawx" or (file.suffix == ".json" and b'"caseid"' in file.head)
+
+
+def _is_pgm_file(file: CaseFile) -> bool:
+    if file.suffix != ".json" or os.path.isdir(file) or not isinstance(file.json, dict):
+        return False
+    return {"type", "data"} <= file.json.keys() or "node" in file.json
+
+
+def _is_cgmes(file: CaseFile) -> bool:
+    if os.path.isdir(file):
+        return any(path.suffix.lower() in (".xml", ".zip") for path in Path(file).glob("*.*"))
+    return file.suffix in (".xml", ".zip")
+
+
+def _is_list_of_paths(given: Any) -> bool:
+    is_list = isinstance(given, list | tuple) and len(given) > 0
+    return is_list and all(isinstance(path, str | os.PathLike) for path in given)
+
+
 # The first that takes a source reads it. The last two take what is left, and say what it is not.
 FORMATS = (
+    Format("a RAW file", ".raw.reader:RawReader", lambda file: file.suffix == ".raw"),
+    Format("a RAWX file", ".raw.reader:RawxReader", _is_rawx),
+    Format("a CGMES model", ".cgmes.reader:CgmesReader", _is_cgmes, _is_list_of_paths),
+    Format(
+        "power-grid-model's input data",
+        ".pgm.reader:PgmReader",
+        takes_file=_is_pgm_file,
+        takes_object=lambda given: isinstance(given, Mapping) and "node" in given,
+        has_meters=True,
+    ),
     Format(
         "a pandapower net",
         ".pandapower.reader:NetReader",

@@ -1,5 +1,6 @@
 """Load a network from whatever the user has."""
 
+import glob
 import os
 from typing import Any
 
@@ -13,8 +14,10 @@ from certsync.io.cases.reader import Reader
 def load_network(source: Any) -> Network:
     """The grid that `source` describes, in per unit.
 
-    `source` is the name of a MATPOWER case such as "case14"; the path of an .m file, a .mat file
-    or a pandapower .json file; a case dict with baseMVA, bus, gen and branch; a pandapower net; or
+    `source` is the name of a MATPOWER case such as "case14", or the path of a file: MATPOWER's .m
+    or .mat, PSS/E's .raw or .rawx, or the .json of pandapower or of power-grid-model. A CGMES model
+    is a zip, a folder, a list of paths or a pattern such as "grid_*.xml". In memory, `source` is a
+    case dict with baseMVA, bus, gen and branch, a pandapower net, power-grid-model's input data, or
     a Network. A file in the working directory goes before a MATPOWER case of the same name.
 
     Raises InputError, with the file, the line and the cause, for what cannot be read with
@@ -36,6 +39,8 @@ def open_case(source: Any) -> Reader:
     path = find_case(name) if name else None
     if (path or os.path.isdir(name)) and (reader := reader_of(path or name)):
         return reader
+    if "*" in name and (reader := reader_of(sorted(glob.glob(name)))):
+        return reader
     raise _not_found(name)
 
 
@@ -43,7 +48,7 @@ def _not_found(name: str) -> InputError:
     from difflib import get_close_matches
 
     if os.path.isdir(name):
-        return InputError("this is a folder, not a case file", name)
+        return InputError("this is a folder, and holds no CGMES files", name)
     if os.path.dirname(name) or os.path.splitext(name)[1] not in ("", ".m"):
         return InputError("there is no such file", name)
     cases = {case.lower(): case for case in sorted(packaged_cases())}
