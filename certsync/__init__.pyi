@@ -28,12 +28,14 @@ from .io.cases.load import load_network as load_network
 from .io.meters.files import read_measurements as read_measurements
 from .io.meters.files import write_measurements as write_measurements
 from .io.meters.snapshots import read_snapshots as read_snapshots
+from .io.meters.snapshots import stream_snapshots as stream_snapshots
 from .io.results.states import read_state as read_state
 from .io.results.states import write_state as write_state
 from .proof.matching import ProofCheck as ProofCheck
 from .proof.matching import check_proof as check_proof
 from .proof.writing import write_proof as write_proof
 from .series.run import estimate_series as estimate_series
+from .series.run import stream_series as stream_series
 from .study.compare.relaxations import solve_sdp as solve_sdp
 from .study.compare.run import compare as compare
 from .sync.cvxpy_problem import as_cvxpy as as_cvxpy

@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 KILLED = "killed its worker, by a crash or for lack of memory"
 
-_JOBS_PER_WORKER = 3  # under way at a time, so that none waits for its next
+_JOBS_PER_WORKER = 2  # under way at a time: none waits for its next, and all fit the pool's queue
 _IDLE_SECONDS, _WATCH_SECONDS = 300, 0.2
 _THREAD_LIMITS = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"),
@@ -105,6 +105,7 @@ class _Processes:
     def __init__(self, workers: int) -> None:
         self._workers, self._key = workers, (os.getpid(), workers)
         self._pool = self._idle.pop(self._key, None) or self._start()
+        self._last: Future[Any] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -114,19 +115,28 @@ class _Processes:
             self._idle.clear()  # a pool ends when it is collected
             self._idle[self._key] = self._pool
         else:
-            self._pool.shutdown(kill_workers=True)
+            self._kill()
 
     def submit(self, run: Callable[[Job], Result], job: Job) -> Future[Result]:
         try:
-            return self._pool.submit(run, job)
+            self._last = self._pool.submit(run, job)
+            return self._last
         except BrokenProcessPool as error:
             lost: Future[Result] = Future()
             lost.set_exception(error)
             return lost
 
     def restart(self) -> None:
-        self._pool.shutdown(kill_workers=True)
+        self._kill()
         self._pool = self._start()
+
+    def _kill(self) -> None:
+        # The pool's own thread fails, with a traceback, over a job that it has not queued yet.
+        deadline = time.monotonic() + 1
+        last = self._last
+        while last and not (last.running() or last.done()) and time.monotonic() < deadline:
+            time.sleep(0.005)
+        self._pool.shutdown(kill_workers=True)
 
     def _start(self) -> Any:
         from joblib import cpu_count

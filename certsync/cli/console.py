@@ -36,8 +36,8 @@ def say(*lines: Line | str) -> None:
         console.print(Text(_printable(text, sys.stdout), _STYLES[tone]))
 
 
-def say_json(document: dict[str, Any]) -> None:
-    print(json.dumps(_finite(document), allow_nan=False))
+def say_json(document: dict[str, Any], before: str = "") -> None:
+    sys.stdout.write(f"{before}{json.dumps(_finite(document), allow_nan=False)}\n")
 
 
 def show_log() -> None:

@@ -1,6 +1,7 @@
 """From a command's arguments to a network and its meters."""
 
 import os
+from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,9 @@ from certsync.io.cases.reader import Reader
 
 if TYPE_CHECKING:
     from certsync.grid.snapshot import Snapshot, Time
+    from certsync.io.meters.duplicates import Notes
+
+_NO_ZEROS = "warning: --zero-injections had no effect: no bus is known to lack load and source"
 
 
 @dataclass(frozen=True)
@@ -56,22 +60,23 @@ class Inputs:
 class Series:
     """The snapshots of a table with several times."""
 
-    network: Network
-    snapshots: list["Snapshot"]
-    source: str
-    zero_injections: bool = False  # to be added to each snapshot
-
-    def at(self, position: int) -> Inputs:
-        snapshot = self.snapshots[position]
-        assert snapshot.measurements is not None
-        return Inputs(self.network, snapshot.measurements, time=snapshot.time)
+    network: Network  # of the case as it is given
+    snapshots: Iterator["Snapshot"]
+    total: int
+    size: int  # the most readings that they may have in all
+    notes: "Notes"  # on the snapshots drawn so far
+    case: str
+    meter_file: str
+    readings: str | None
+    reading: dict[str, Any]  # the options by which they are read
+    zero_injections: bool  # to be added to each snapshot
 
     def refusal(self, what: str) -> InputError:
         return InputError(
-            f"the table has {len(self.snapshots)} times, and {what} takes one: keep the rows of "
+            f"the table has {self.total} times, and {what} takes one: keep the rows of "
             "one time, or remove the time column if they are meant as one snapshot. "
             "`certsync estimate CASE METERS` gives one estimate per time",
-            self.source,
+            self.readings or self.meter_file,
         )
 
 
@@ -89,6 +94,7 @@ def load_inputs_or_series(
     skip_unsupported: bool = False,
     sheet: str | None = None,
     *,
+    readings: str | None = None,
     skip_unusable: bool = False,
     zero_injections: bool = False,
     places_only: bool = False,
@@ -98,6 +104,8 @@ def load_inputs_or_series(
 
     With `places_only` their readings do not matter, so a case needs no power flow.
     """
+    if readings is not None and meter_file is None:
+        raise InputError("--readings needs METERS, the list that says what each column's meter is")
     reader = open_case(case)
     network = load_network(reader)
     source: Any = meter_file
@@ -105,32 +113,37 @@ def load_inputs_or_series(
         from certsync.io.meters.reader import has_meters
 
         source = case if has_meters(reader) else None
-    if zero_injections and not network.zero_injection.any():
-        note("warning: --zero-injections had no effect: no bus is known to lack load and source")
-        zero_injections = False
-
     if source is None:
         inputs = simulate_inputs(network, places_only=places_only, **simulation)
         basis = "placed" if inputs.truth is None else "simulated from the power flow"
         note(f"No meters given: {basis} ({inputs.simulation}).")
     else:
-        from certsync.io.meters.snapshots import read_snapshots
+        from certsync.io.meters.snapshots import open_series
 
         origin = os.fspath(source)
         if unused := [name.replace("_", "-") for name, v in simulation.items() if v is not None]:
             note(f"warning: --{', --'.join(unused)} had no effect: the meters come from {origin}")
-        snapshots = read_snapshots(
-            reader if origin == case and reader.meters() else source,
-            network,
-            skip_unusable=skip_unusable,
-            skip_unsupported=skip_unsupported,
-            sheet=sheet,
-        )
-        if len(snapshots) > 1:
-            return Series(network, snapshots, origin, zero_injections)
-        if error := snapshots[0].error:
-            raise error
-        inputs = Series(network, snapshots, origin).at(0)
+        source = reader if origin == case and reader.meters() else source
+        reading: dict[str, Any] = {
+            "skip_unsupported": skip_unsupported,
+            "skip_unusable": skip_unusable,
+            "sheet": sheet,
+        }
+        table = open_series(source, network, readings, **reading)
+        if (total := len(table.times)) > 1:
+            if zero_injections and not network.zero_injection.any():
+                note(f"{_NO_ZEROS}, unless a status makes one")
+            found = iter(table), total, table.size, table.notes
+            return Series(network, *found, case, origin, readings, reading, zero_injections)
+        (snapshot,) = table
+        table.notes.warn()
+        if snapshot.error:
+            raise snapshot.error
+        assert snapshot.measurements is not None
+        inputs = Inputs(snapshot.network_in(network), snapshot.measurements, time=snapshot.time)
+    if zero_injections and not inputs.network.zero_injection.any():
+        note(_NO_ZEROS)
+        zero_injections = False
     return replace(inputs, reader=reader, zero_injections=zero_injections)
 
 

@@ -166,6 +166,15 @@ class Certifying:
 class Reading:
     """The keywords of `load_inputs` that choose among the meters."""
 
+    readings: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="A table with a column time and one column per meter. METERS then lists those "
+            "meters, with a column name and no value.",
+            rich_help_panel=_READING,
+        ),
+    ] = None
     zero_injections: Annotated[
         bool,
         Option(
@@ -206,7 +215,7 @@ class Simulating:
 
 @dataclass(frozen=True)
 class Working:
-    """The keywords of `estimate_series` that say where it runs."""
+    """Where a series runs, and from where."""
 
     workers: Annotated[
         int,
@@ -220,6 +229,14 @@ class Working:
             rich_help_panel=_SERIES,
         ),
     ] = None
+    resume: Annotated[
+        bool,
+        Option(
+            "--resume",
+            help="Go on from the snapshots that an interrupted run of this command has saved.",
+            rich_help_panel=_SERIES,
+        ),
+    ] = False
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,8 +1,8 @@
 """The tables that `estimate` writes, for one snapshot or for a series."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from certsync.grid.network import Network
 from certsync.io.cases.formats import format_of, formats_written_as
 from certsync.io.cases.reader import Results
 from certsync.io.results.columns import branch_columns, estimated_meter_columns
+from certsync.io.results.journal import Entry
 from certsync.io.results.states import state_columns
 from certsync.io.tables.writing import Columns, write_series, write_table
 
@@ -30,9 +31,6 @@ class Figures:
     warnings: tuple[str, ...]
 
 
-Solved = tuple[Inputs, Estimate, Figures]
-
-
 @dataclass(frozen=True)
 class Outputs:
     state: str | None
@@ -40,6 +38,12 @@ class Outputs:
     meters: str | None
     standard_errors: bool
     removal: bool  # bad meters are looked for, so the meter table marks them
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """Those of the tables that are asked for, by name."""
+        paths = {"state": self.state, "branches": self.branches, "meters": self.meters}
+        return {name: path for name, path in paths.items() if path}
 
     def check(self, case: str) -> None:
         """Refuse, before any work, a table that could not be written."""
@@ -57,11 +61,10 @@ class Outputs:
         if own := formats_written_as(self.state or ""):
             cause = f"{own[0].noun} holds the results of one time; write the series as .csv"
             raise InputError(cause, self.state)
-        network, read = series.network, [s.measurements for s in series.snapshots if s.measurements]
         for path, rows in (
-            (self.state, len(read) * network.n_buses),
-            (self.branches, len(read) * network.n_branches),
-            (self.meters, sum(map(len, read))),
+            (self.state, series.total * series.network.n_buses),
+            (self.branches, series.total * series.network.n_branches),
+            (self.meters, series.size),
         ):
             if path and path.lower().endswith(".xlsx"):
                 from certsync.io.tables.workbook import MAX_SHEET_ROWS
@@ -92,35 +95,40 @@ class Outputs:
         return Figures(errors, residuals, tuple(warnings))
 
     def write_one(self, inputs: Inputs, result: Estimate, figures: Figures) -> None:
-        for path, table in self._tables():
+        def write(name: str, path: str) -> None:
             if inputs.reader and formats_written_as(path):
                 state = Results(inputs.network, result.voltage, figures.errors, inputs.measurements)
                 inputs.reader.save_results(path, state)
             else:
-                write_table(path, table(inputs, result, figures))
+                write_table(path, self.table(name, inputs, result, figures))
 
-    def write_series(self, solved: Sequence[Solved]) -> None:
-        for path, table in self._tables():
-            write_series(path, ((one[0].time, table(*one)) for one in solved))
+        with ExitStack() as last_first:  # a table that fails loses none of the others
+            for name, path in reversed(self.paths.items()):
+                last_first.callback(write, name, path)
 
-    def _tables(self) -> list[tuple[str, Any]]:
-        tables = (self.state, _state), (self.branches, _branches), (self.meters, self._meters)
-        return [(path, table) for path, table in tables if path]
+    def write_series(
+        self, entries: Callable[[], Iterable[Entry]], titles: Mapping[str, Iterable[str]]
+    ) -> None:
+        """`titles` has each table's columns, of which a snapshot may lack some."""
 
-    def _meters(self, inputs: Inputs, result: Estimate, figures: Figures) -> Columns:
+        def parts(name: str) -> Iterator[tuple[Any, Columns]]:
+            for entry in entries():
+                if columns := entry["tables"].get(name):
+                    empty = [None] * len(next(iter(columns.values())))
+                    yield entry["time"], {t: columns.get(t, empty) for t in titles[name]}
+
+        for name, path in self.paths.items():
+            write_series(path, parts(name))
+
+    def table(self, name: str, inputs: Inputs, result: Estimate, figures: Figures) -> Columns:
+        voltage, network = result.voltage, inputs.network
+        if name == "state":
+            return state_columns(voltage, network, figures.errors, inputs.measurements)
+        if name == "branches":
+            return branch_columns(voltage, network)
         assert figures.residuals is not None
         removed = result.removed if self.removal else None
-        return estimated_meter_columns(
-            result.voltage, inputs.network, inputs.given, figures.residuals, removed
-        )
-
-
-def _state(inputs: Inputs, result: Estimate, figures: Figures) -> Columns:
-    return state_columns(result.voltage, inputs.network, figures.errors, inputs.measurements)
-
-
-def _branches(inputs: Inputs, result: Estimate, _: Figures) -> Columns:
-    return branch_columns(result.voltage, inputs.network)
+        return estimated_meter_columns(voltage, network, inputs.given, figures.residuals, removed)
 
 
 class _WritableError(Exception):

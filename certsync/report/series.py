@@ -1,81 +1,111 @@
-"""The summary of a series of snapshots."""
+"""The summary of a series of snapshots, gathered in memory that does not grow with them."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections import Counter
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
 
 from certsync.grid.network import Network
 from certsync.report import verdict
 from certsync.report.text import Line, table_lines
 
-if TYPE_CHECKING:
-    from certsync.series.outcomes import Outcome
-
 _MOST_ROWS, _MOST_MESSAGES, _MOST_TIMES = 24, 8, 3
 _HEADER = "time", "status", "chi-square", "objective", "gap"
+_NO_ESTIMATE = Line("without an estimate", "doubtful")
 
 
-def series_summary(network: Network, outcomes: Sequence["Outcome"]) -> list[Line]:
-    """A tally of the verdicts and a table. A long series lists only what needs a look."""
-    total, span = len(outcomes), f"from {outcomes[0].time} to {outcomes[-1].time}"
-    lines = [Line(f"{network.name}: {network.n_buses} buses, {total} snapshots {span}")]
-    for line, count in Counter(map(_verdict, outcomes)).most_common():
-        lines.append(Line(f"{count} of {total} {line.text}", line.tone))
-    estimates = [(o.time, o.estimate) for o in outcomes if o.estimate]
-    if poor := sum(not result.chi_square.passed for _, result in estimates):
-        lines.append(Line(f"{poor} of {total} FAILED the chi-square test", "doubtful"))
-    reasons = ((time, why) for time, result in estimates if (why := result.certificate.reason))
-    lines += map(Line, by_text(reasons, prefix="Not certified "))
+class Messages:
+    """The first few distinct texts, each with the first few of its times."""
 
-    listed = outcomes if total <= _MOST_ROWS else list(filter(_needs_a_look, outcomes))
-    if shown := listed[:_MOST_ROWS]:
-        removal = any(result.remove_bad_data for _, result in estimates)
-        header = (*_HEADER, "removed") if removal else _HEADER
-        rows = (_row(outcome)[: len(header)] for outcome in shown)
-        lines += [Line(), *table_lines(header, rows, text_columns=3)]
-    if hidden := total - len(shown):
-        fine = "" if len(listed) > _MOST_ROWS else ", all certified and none with a bad fit"
-        lines.append(Line(f"{hidden} snapshots are not listed{fine}; --json and --out give all."))
-    return lines
+    def __init__(self) -> None:
+        self._times: dict[str, list[str]] = {}
+        self._counts, self._others = Counter[str](), 0
 
+    def add(self, time: object, text: str) -> None:
+        if text not in self._times and len(self._times) == _MOST_MESSAGES:
+            self._others += 1
+            return
+        self._counts[text] += 1
+        if len(times := self._times.setdefault(text, [])) < _MOST_TIMES:
+            times.append(str(time))
 
-def by_text(messages: Iterable[tuple[object, str]], prefix: str = "") -> list[str]:
-    """Each distinct message once, after the `prefix` and its times."""
-    times_of = defaultdict(list)
-    for time, text in messages:
-        times_of[text].append(str(time))
-    lines = []
-    for text, times in list(times_of.items())[:_MOST_MESSAGES]:
-        more = f" and {len(times) - _MOST_TIMES} more" if len(times) > _MOST_TIMES else ""
-        lines.append(f"{prefix}at time {', '.join(times[:_MOST_TIMES])}{more}: {text}")
-    if len(times_of) > _MOST_MESSAGES:
-        lines.append(f"and {len(times_of) - _MOST_MESSAGES} more; --json gives all")
-    return lines
+    def lines(self, prefix: str = "") -> list[str]:
+        lines = []
+        for text, times in self._times.items():
+            more = f" and {rest} more" if (rest := self._counts[text] - len(times)) else ""
+            lines.append(f"{prefix}at time {', '.join(times)}{more}: {text}")
+        if self._others:
+            lines.append(f"and {self._others} more; --json gives all")
+        return lines
 
 
-def _verdict(outcome: "Outcome") -> Line:
-    if (result := outcome.estimate) is None:
-        return Line("without an estimate", "doubtful")
-    certificate = result.certificate
-    return Line(verdict.phrase(certificate, result.magnitudes), verdict.tone(certificate))
+class Tally:
+    """Takes each snapshot's record, as `estimate_record` or `failure_record` makes it."""
 
+    def __init__(self) -> None:
+        self.count, self.errors, self.warnings = 0, Messages(), Messages()
+        self._verdicts, self._reasons = Counter[Line](), Messages()
+        self._poor_fits = self._partial = self._to_look_at = 0
+        self._first_rows: list[list[str]] = []
+        self._notable_rows: list[list[str]] = []
+        self._last_time: object = None
 
-def _needs_a_look(outcome: "Outcome") -> bool:
-    result = outcome.estimate
-    if result is None or not result.certificate.certified:
-        return True
-    return not result.chi_square.passed or bool(result.removed)
+    def add(self, time: object, record: Mapping[str, Any]) -> None:
+        self.count, self._last_time = self.count + 1, time
+        if record["chi_square"] is None:
+            self._verdicts[_NO_ESTIMATE] += 1
+            self.errors.add(time, record["reason"])
+            row, is_fine = [str(time), "no estimate", "", "", "", ""], False
+        else:
+            row, is_fine = self._add_estimate(time, SimpleNamespace(**record))
+        if len(self._first_rows) < _MOST_ROWS:
+            self._first_rows.append(row)
+        if not is_fine:
+            self._to_look_at += 1
+            if len(self._notable_rows) < _MOST_ROWS:
+                self._notable_rows.append(row)
 
+    def _add_estimate(self, time: object, result: Any) -> tuple[list[str], bool]:
+        """Its row, and whether it needs no look."""
+        test: Any = SimpleNamespace(**result.chi_square)
+        self._verdicts[Line(verdict.phrase(result, result.magnitudes), verdict.tone(result))] += 1
+        if not test.passed:
+            self._poor_fits += 1
+        if getattr(result, "unobservable_buses", None):
+            self._partial += 1
+        if result.reason:
+            self._reasons.add(time, result.reason)
+        for warning in result.warnings:
+            self.warnings.add(time, warning)
+        figures = f"{result.objective:.8g}", f"{result.gap:.2g}", str(len(result.removed))
+        row = [str(time), verdict.cell(result), verdict.fit_words(test), *figures]
+        return row, result.status == "certified" and test.passed and not result.removed
 
-def _row(outcome: "Outcome") -> list[str]:
-    if (result := outcome.estimate) is None:
-        return [str(outcome.time), "no estimate", "", "", "", ""]
-    certificate = result.certificate
-    return [
-        str(outcome.time),
-        verdict.cell(certificate),
-        verdict.fit_words(result.chi_square),
-        f"{certificate.objective:.8g}",
-        f"{certificate.gap:.2g}",
-        str(len(result.removed)),
-    ]
+    def summary(self, network: Network, total: int, removal: bool) -> list[Line]:
+        """The verdicts and a table. A long series lists only what needs a look.
+
+        `total` counts the snapshots that were to come. With `removal`, bad meters were looked for.
+        """
+        count, span = self.count, f"from {self._first_rows[0][0]} to {self._last_time}"
+        which = f"{count}" if count == total else f"the first {count} of {total}"
+        lines = [Line(f"{network.name}: {network.n_buses} buses, {which} snapshots {span}")]
+        for line, number in self._verdicts.most_common():
+            lines.append(Line(f"{number} of {count} {line.text}", line.tone))
+        if poor := self._poor_fits:
+            lines.append(Line(f"{poor} of {count} FAILED the chi-square test", "doubtful"))
+        if partial := self._partial:
+            lines.append(Line(f"{partial} of {count} leave out unobservable buses", "doubtful"))
+        lines += map(Line, self._reasons.lines(prefix="Not certified "))
+
+        if shown := self._first_rows if count <= _MOST_ROWS else self._notable_rows:
+            header = (*_HEADER, "removed") if removal else _HEADER
+            rows = (row[: len(header)] for row in shown)
+            lines += [Line(), *table_lines(header, rows, text_columns=3)]
+        if hidden := count - len(shown):
+            fine = (
+                "" if self._to_look_at > _MOST_ROWS else ", all certified and none with a bad fit"
+            )
+            lines.append(
+                Line(f"{hidden} snapshots are not listed{fine}; --json and --out give all.")
+            )
+        return lines

@@ -10,8 +10,11 @@ Item = TypeVar("Item")
 _LONG_SERIES, _LONG_SECONDS = 50, 2.0  # beyond either, progress is shown
 
 
-def with_progress(items: Iterable[Item], total: int) -> Generator[Item]:
-    """The same items, counted by a bar on a terminal, and in a log by a line at every tenth."""
+def with_progress(items: Iterable[Item], total: int, before: int = 0) -> Generator[Item]:
+    """The same items, counted by a bar on a terminal, and in a log by a line at every tenth.
+
+    So many of the `total` were done `before`.
+    """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -20,7 +23,7 @@ def with_progress(items: Iterable[Item], total: int) -> Generator[Item]:
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     line = bar.add_task("snapshots", total=total)
     try:
-        for done, item in enumerate(items, 1):
+        for done, item in enumerate(items, before + 1):
             bar.update(line, completed=done)
             if total >= _LONG_SERIES or monotonic() - began >= _LONG_SECONDS:
                 if console.is_terminal:

@@ -53,7 +53,7 @@ def test_an_endless_series_is_drawn_only_a_few_runs_ahead(day, workers):
     stream = stream_series(network, (series[0] for _ in drawn), workers=workers)
     assert [next(stream).time, next(stream).time] == [0, 1]
     stream.close()
-    assert next(drawn) == (128 if workers == 1 else 6 * 128)
+    assert next(drawn) == (128 if workers == 1 else 4 * 128)
     with pytest.raises(cs.InputError, match="workers must be"):
         stream_series(network, series, workers=0)
 

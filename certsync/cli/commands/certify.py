@@ -1,5 +1,6 @@
 """`certsync certify`."""
 
+from contextlib import ExitStack
 from typing import Annotated
 
 from typer import Argument, Exit, Option
@@ -23,19 +24,18 @@ def certify(
     from certsync.cli.inputs import check_outputs, load_inputs
     from certsync.cli.printing import print_judgement
 
-    check_outputs([out, proof], [case, meter_file, state_file])
+    check_outputs([out, proof], [case, meter_file, reading.readings, state_file])
     inputs = load_inputs(case, meter_file, **vars(reading))
     network, meters = inputs.network, inputs.given
     state = cs.read_state(state_file, network)
     zeros = inputs.zero_injections
     result = cs.certify_state(network, meters, state, zero_injections=zeros, **vars(certifying))
-    if out:
-        cs.write_state(out, result.best_voltage, network, measurements=meters)
-    try:
+    with ExitStack() as last_first:  # a step that fails loses none of the others
+        last_first.callback(print_judgement, result, as_json=json)
         if proof:
             from certsync.cli.proofs import save_proof
 
-            save_proof(proof, inputs, result)
-    finally:  # a proof that fails must not lose the verdict
-        print_judgement(result, as_json=json)
+            last_first.callback(save_proof, proof, inputs, result)
+        if out:
+            cs.write_state(out, result.best_voltage, network, measurements=meters)
     raise Exit(0 if result.certificate.certified else 1)

@@ -53,7 +53,7 @@ def estimate(
 ) -> None:
     """Estimate the bus voltages, and certify that no state fits the meters better.
 
-    A meter table with a time column gives one estimate per time.
+    A meter table with a time column, or --readings, gives one estimate per time.
     """
     import certsync as cs
     from certsync.cli.console import note
@@ -61,7 +61,9 @@ def estimate(
     from certsync.cli.outputs import Outputs
     from certsync.cli.printing import print_estimate
 
-    check_outputs([out, out_branches, out_meters, plot, proof], [case, meter_file])
+    check_outputs(
+        [out, out_branches, out_meters, plot, proof], [case, meter_file, reading.readings]
+    )
     check_outputs([out_branches, out_meters, proof], [start])
     if plot:
         from certsync.study.plots.style import figure_format
@@ -85,14 +87,13 @@ def estimate(
 
         if plot or proof:
             raise inputs.refusal("--plot" if plot else "--proof")
-        raise Exit(run_series(inputs, outputs, settings | vars(working), as_json=json))
+        raise Exit(run_series(inputs, outputs, settings, working, as_json=json))
 
-    if working != o.Working():
+    if working != o.Working(resume=working.resume):
         note("warning: --workers and --scheduler have no effect on one snapshot")
     meters = inputs.given
     result = cs.estimate(network, meters, **settings)
     figures = outputs.figures(network, meters, result)
-    outputs.write_one(inputs, result, figures)
     with ExitStack() as last_first:  # a step that fails loses none of the others
         last_first.callback(print_estimate, inputs, result, figures, as_json=json)
         if plot:
@@ -102,5 +103,6 @@ def estimate(
         if proof:
             from certsync.cli.proofs import save_proof
 
-            save_proof(proof, inputs, result)
+            last_first.callback(save_proof, proof, inputs, result)
+        outputs.write_one(inputs, result, figures)
     raise Exit(0 if result.certificate.certified else 1)

@@ -71,6 +71,8 @@ def meter_rows(
     DataFrame, and `summed` lists the rows of a meter that is a sum over devices or fused buses.
     """
     if indices is not None:
+        if not len(indices):
+            return []
         measurements = measurements.select(np.asarray(indices, dtype=np.int64))
     measurements = meters_on(network, measurements)
     rows = as_rows(meter_columns(measurements, network))

@@ -26,7 +26,7 @@ from certsync.io.tables.header import Layout
 from certsync.io.tables.reading import Table, frame_table, read_pieces, read_table
 
 _SKIP = "skip_unusable=True (--skip-unusable) leaves such meters out"
-_OFF = "switched off (no value, or an infinite sigma)"
+OFF = "switched off (no value, or an infinite sigma)"
 _LARGEST = 1e30  # per unit; keeps squared, weighted residuals far from overflow
 _ZERO_SIGMAS = 4  # a dead element's reading counts as zero within this many sigmas
 _NO_VOLTAGE = 0.05  # per unit: the most that a voltmeter without a signal reads, whatever its sigma
@@ -75,6 +75,12 @@ class MeterReader:
         readings = readings.select((places["objection"] == 0) & (sigma != np.inf))
         _check_numbers(readings, np.zeros(len(readings.table)), readings.sigma)
 
+    def kinds_and_scales(self, table: Table) -> tuple[IntArray, RealArray]:
+        """Each row's kind, and how many of its unit make one per unit or radian."""
+        places = self._places.of(table)
+        kind = places["kind"]
+        return kind, self._scale(kind, places["site"], places["bus"], places["factor"])
+
     def read(self, table: Table) -> Measurements:
         readings, off = self._usable(table)
         readings = self._in_per_unit(self._in_service(readings))
@@ -103,10 +109,10 @@ class MeterReader:
             table, places = table.select(objection == 0), places[objection == 0]
         value, sigma, off = _numbers(table)
         if len(table) and off.all():
-            raise InputError(f"the table has no meters: all are {_OFF}", table.source)
+            raise InputError(f"the table has no meters: all are {OFF}", table.source)
         objection = places["objection"]
         table.require(off | (objection == 0), lambda row: f"{objections[objection[row]]}; {_SKIP}")
-        self.notes.leave_out(table, off, _OFF)
+        self.notes.leave_out(table, off, OFF)
         readings = Readings(table, **_fields(places), value=value * places["sign"], sigma=sigma)
         return readings.select(~off), readings.select(off)
 
@@ -133,9 +139,8 @@ class MeterReader:
         return readings.select(~dead)
 
     def _in_per_unit(self, readings: Readings) -> Readings:
-        network, kind, bus = self.network, readings.kind, readings.bus
-        kv = np.where(bus >= 0, network.base_kv[bus], self._kv[readings.site])
-        scale = kinds.unit_scale(kind, readings.factor, network.base_mva, kv)
+        kind = readings.kind
+        scale = self._scale(kind, readings.site, readings.bus, readings.factor)
 
         def cause(row: int) -> str:
             record = KINDS[kind[row]]
@@ -155,6 +160,10 @@ class MeterReader:
         value[angle] = kinds.wrap(given[angle], 2 * np.pi * scale[angle]) / scale[angle]
         internal = np.full(len(kind), INTERNAL)
         return replace(readings, factor=internal, value=value, sigma=sigma)
+
+    def _scale(self, kind: IntArray, site: IntArray, bus: IntArray, factor: RealArray) -> RealArray:
+        kv = np.where(bus >= 0, self.network.base_kv[bus], self._kv[site])
+        return kinds.unit_scale(kind, factor, self.network.base_mva, kv)
 
     def _with_signal(self, readings: Readings) -> Readings:
         """Leave out the voltmeters that read 0, as after a blown fuse, and the angles of those."""

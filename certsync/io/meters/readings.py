@@ -3,22 +3,24 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from certsync.errors import InputError
 from certsync.grid.kinds import KINDS, NUMBERS
+from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network, require_network
-from certsync.grid.snapshot import Snapshot
+from certsync.grid.snapshot import KEPT_TOPOLOGIES, Snapshot
 from certsync.io.meters.places import OWN, POWER_UNITS, unit_factor
+from certsync.io.meters.plain import plain_list
 from certsync.io.meters.reader import MeterReader
-from certsync.io.meters.switching import STATUS, SwitchingReader
-from certsync.io.tables.cells import shown, word
+from certsync.io.meters.switching import STATUS, SwitchingReader, require_meters
+from certsync.io.tables.cells import Cell, shown, word
 from certsync.io.tables.header import Header, Layout
 from certsync.io.tables.reading import Table, read_table
-from certsync.io.tables.wide import WideTable
+from certsync.io.tables.wide import Row, WideTable
 from certsync.io.tables.wide_header import as_name
 
 _LIST = Layout(("kind", "name", "sigma"), (*OWN.optional, "value"), ("sigma",), OWN.units)
@@ -43,41 +45,47 @@ class WideSeries:
         listed = _as_meter_table(listed)
         reader = MeterReader(listed, network, skip_unsupported, skip_unusable)
         self._network, self._switching, self.notes = network, SwitchingReader(reader), reader.notes
-        self._check(listed, reader)
-        statuses = self._switching.rows(listed, (STATUS,))
-        self._statuses = [] if statuses is None else np.flatnonzero(statuses).tolist()
-        lenient = skip_unusable or skip_unsupported
-        self._wide = WideTable(readings, names, set(self._statuses), _is_unit, lenient)
+        self._sets = self._switching.rows(listed)  # the rows that are no meters
+        # A fault of the list is one error, at its own line, and not one in every snapshot.
+        self._switching.check(listed.select(self._sets))
+        require_meters(listed.select(~self._sets))
+        reader.check(listed.select(~self._sets))
+
+        is_status = self._switching.rows(listed, (STATUS,))
+        worded, lenient = np.flatnonzero(is_status).tolist(), skip_unusable or skip_unsupported
+        self._wide = WideTable(readings, names, worded, _is_unit, lenient)
         self._check_units(listed, names)
         places = np.array(names, dtype=object)
-        self._table = replace(listed, source=self._wide.source, word="column", places=places)
-        self.times = self._wide.times
+        table = replace(listed, source=self._wide.source, word="column", places=places)
+        self._meters, self._settings = table.select(~self._sets), table.select(self._sets)
+        self._statuses = np.flatnonzero(is_status[self._sets]).tolist()  # among the settings
+        self._plain = lru_cache(KEPT_TOPOLOGIES + 1)(partial(plain_list, table=self._meters))
+        self.times, self.size = self._wide.times, len(self._wide.times) * len(names)
 
     def __iter__(self) -> Iterator[Snapshot]:
         for time, row in zip(self.times, self._wide, strict=True):
-            snapshot = partial(Snapshot, time, read_for=self._network)
-            if row.fault:
-                yield snapshot(None, self._wide.error(row.place, row.fault))
-                continue
-            values = row.values.tolist()
-            for position, cell in zip(self._statuses, row.words, strict=True):
-                values[position] = cell
-            table = replace(self._table, columns=self._table.columns | {"value": values})
             try:
-                network, meters = self._switching.read(table)
+                network, meters = self._read(row)
             except InputError as error:
-                column = str(error.source).removeprefix(table.source).removeprefix(", ")
+                column = str(error.source).removeprefix(self._wide.source).removeprefix(", ")
                 cause = f"in the {column}, {error.cause}" if column else error.cause
-                yield snapshot(None, self._wide.error(row.place, cause))
+                placed = self._wide.error(row.place, cause)
+                yield Snapshot(time, None, placed, read_for=self._network)
             else:
-                yield snapshot(meters, network=network)
+                yield Snapshot(time, meters, None, network, read_for=self._network)
 
-    def _check(self, listed: Table, reader: MeterReader) -> None:
-        """A fault of the list is one error, at its own line, and not one in every snapshot."""
-        if (rows := self._switching.rows(listed)) is not None:
-            self._switching.check(listed.select(rows))
-            listed = listed.select(~rows)
-        reader.check(listed)
+    def _read(self, row: Row) -> tuple[Network, Measurements]:
+        if row.fault:
+            raise InputError(row.fault, self._wide.source)
+        cells, values = row.values[self._sets].tolist(), row.values[~self._sets]
+        for position, cell in zip(self._statuses, row.words, strict=True):
+            cells[position] = cell
+        settings = _with_values(self._settings, cells)
+        reader = self._switching.reader_for(settings, settings)
+        plain = self._plain(reader)
+        if plain is None or (meters := plain.read(values)) is None:
+            meters = reader.read(_with_values(self._meters, values.tolist()))
+        return reader.network, meters
 
     def _check_units(self, listed: Table, names: list[str]) -> None:
         for row, text, line in self._wide.units:
@@ -123,6 +131,10 @@ def _as_meter_table(listed: Table) -> Table:
     }
     columns |= {"value": [np.nan] * len(listed), "sigma": sigma.tolist()}
     return replace(listed, header=Header(OWN, tuple(columns), None), columns=columns, is_whole=True)
+
+
+def _with_values(table: Table, values: list[Cell]) -> Table:
+    return replace(table, columns=table.columns | {"value": values})
 
 
 def _is_unit(text: str) -> bool:

@@ -78,7 +78,7 @@ def open_series(
     skip_unusable: bool,
     sheet: str | None,
 ) -> "LongSeries | WideSeries":
-    """Its `times`, its snapshots, which can be gone through once, and then its `notes`."""
+    """It gives its snapshots once, and has their `times`, their `size` in readings, and `notes`."""
     if readings is None:
         return LongSeries(source, network, skip_unsupported, skip_unusable, sheet)
     return WideSeries(source, readings, network, skip_unsupported, skip_unusable, sheet)
@@ -103,7 +103,7 @@ class LongSeries:
             SwitchingReader(reader),
             timed.tables,
         )
-        self.times, self.notes = timed.times, reader.notes
+        self.times, self.size, self.notes = timed.times, timed.size, reader.notes
         if len(self.times) > 1 and not timed.repeats:
             note = (
                 f"{reader.table.source}: the table has {len(self.times)} times, but no meter is "

@@ -44,18 +44,19 @@ class SwitchingReader:
 
     def read(self, table: Table) -> tuple[Network, Measurements]:
         reader = self._given
-        if (rows := self.rows(table)) is not None:
-            reader = self._reader_for(table, table.select(rows))
+        if (rows := self.rows(table)).any():
+            reader = self.reader_for(table.select(rows), table)
             table = table.select(~rows)
-            if not len(table):
-                raise InputError("the table has statuses or taps, but no meters", table.source)
+            require_meters(table)
         return reader.network, reader.read(table)
 
-    def rows(self, table: Table, names: tuple[str, ...] = SWITCHING_KINDS) -> BoolArray | None:
-        """Those of these kinds; None if there are none."""
+    def rows(self, table: Table, names: tuple[str, ...] = SWITCHING_KINDS) -> BoolArray:
+        """Those of these kinds."""
         cells = table.columns[self._given.subject[0]]
         spellings = {cell for cell in set(cells) if self._kind(cell) in names}
-        return np.fromiter(map(spellings.__contains__, cells), bool) if spellings else None
+        if not spellings:
+            return np.zeros(len(cells), dtype=bool)
+        return np.fromiter(map(spellings.__contains__, cells), bool)
 
     def check(self, rows: Table) -> None:
         """Refuse what is wrong with rows of these kinds, whatever their values."""
@@ -77,8 +78,9 @@ class SwitchingReader:
                 raise rows.error(row, f"this {element[0]} contradicts the one at {first}")
         return settings
 
-    def _reader_for(self, table: Table, rows: Table) -> MeterReader:
-        settings = self._settings(table, rows)
+    def reader_for(self, rows: Table, table: Table) -> MeterReader:
+        """The reader for the network that these rows of a snapshot's table make."""
+        settings = self._settings(table, rows) if len(rows) else {}
         if settings != self._last[0]:
             try:
                 self._last = settings, self._reader_of(self._changed(settings))
@@ -142,6 +144,11 @@ class SwitchingReader:
                 raise ValueError(f"a {name} is that of the whole element: leave its side empty")
             label = f"{label} {winding}"
         return name, label
+
+
+def require_meters(table: Table) -> None:
+    if not len(table):
+        raise InputError("the table has statuses or taps, but no meters", table.source)
 
 
 def _kind_name(cell: Cell) -> str:

@@ -27,6 +27,7 @@ class Timed:
 
     times: list[Label]
     tables: Iterator[Table]
+    size: int  # the number of rows
     repeats: bool  # whether two rows are about the same thing
 
 
@@ -39,7 +40,7 @@ def by_time(pieces: Iterator[Table], subject: Sequence[str]) -> Timed:
         table = joined([table, piece])  # so far it may be one snapshot
     groups = split_by_time(table, subject)
     tables = (table.take(rows) for _, rows in groups)
-    return Timed([time for time, _ in groups], tables, repeats(table, subject))
+    return Timed([time for time, _ in groups], tables, len(table), repeats(table, subject))
 
 
 def joined(tables: Sequence[Table]) -> Table:
@@ -75,7 +76,7 @@ def _from_shelf(pieces: Iterable[Table]) -> Timed:
             table = joined(parts)
             yield from (table.take(rows) for _, rows in _grouped(np.concatenate(ranks)))
 
-    return Timed([time for time, _ in groups], tables(), repeats=True)
+    return Timed([time for time, _ in groups], tables(), int(sizes.sum()), repeats=True)
 
 
 def _grouped(keys: IntArray) -> Iterator[tuple[int, IntArray]]:

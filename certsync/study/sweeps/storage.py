@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from certsync import __version__
 from certsync.errors import CertsyncWarning, InputError
+from certsync.io.appending import append, lock, writing
 from certsync.io.atomic import is_stream
 from certsync.study.sweeps.trials import Record, Task, decode, tasks
 
@@ -92,18 +92,18 @@ def journal(
         return
 
     name = os.fspath(path)
-    with _writing(name):
+    with writing(name):
         if is_stream(name):
             raise InputError("a sweep needs an ordinary file", name)
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         file = open(name, "a+b", buffering=0)  # noqa: SIM115
     with file:
-        with _writing(name):
-            _lock(file, name)
+        with writing(name):
+            lock(file, name, "sweep")
             records = _resume(file, name, header)
 
         def add(record: Record) -> None:
-            with _writing(name):
+            with writing(name):
                 _append(file, record)
             records[_key(record)] = record
 
@@ -199,27 +199,4 @@ def _line(record: Record) -> bytes:
 
 
 def _append(file: BinaryIO, record: Record) -> None:
-    rest = _line(record)
-    while rest:
-        rest = rest[file.write(rest) :]
-
-
-def _lock(file: BinaryIO, name: str) -> None:
-    """Keep a second sweep out, where the file system can. The lock ends with the process."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError("another sweep is writing this file", name) from None
-        except OSError:
-            return
-
-
-@contextmanager
-def _writing(name: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write the file: {error.strerror}", name) from None
+    append(file, _line(record))
