@@ -34,6 +34,7 @@ def certify_bridged(
     seconds: dict[str, float],
 ) -> Found:
     """What was `found` for the reduction's problem, with a certificate of its meters alone."""
+    found = replace(found, listing=None)  # it lists the optima with the placeholders
     solution, own = found.solution, found.certificate
     error = problem.objective_error(solution.voltage, solution.predicted)
     error = solution.feasibility_cost + (0.0 if request.prove else error)

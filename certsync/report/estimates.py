@@ -9,7 +9,7 @@ import numpy as np
 from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.errors import codes, has_code
 from certsync.grid import kinds
-from certsync.grid.places import describe_meter
+from certsync.grid.places import describe_meter, name_buses
 from certsync.io.meters.files import meter_rows
 from certsync.io.results.states import state_rows
 from certsync.report import verdict
@@ -71,7 +71,10 @@ def estimate_title(result: "Estimate") -> str:
     """The verdict and the fit, for a figure."""
     status = verdict.phrase(result.certificate, result.magnitudes)
     fit = verdict.fit_words(result.chi_square)
-    return f"objective {result.objective:.6g}, {status}; chi-square test {fit}"
+    title = f"objective {result.objective:.6g}, {status}; chi-square test {fit}"
+    if buses := result.unobservable_buses:
+        title += f"; without {name_buses(buses, most=3)}"
+    return title
 
 
 def estimate_record(
@@ -96,7 +99,9 @@ def estimate_record(
     }
 
 
-def failure_record(case: str, status: str, reason: str) -> dict[str, Any]:
+def failure_record(
+    case: str, status: str, reason: str, unobservable: Sequence[Any] = ()
+) -> dict[str, Any]:
     """An estimate's keys where there is none, so that a script can read every snapshot alike."""
     nulls = (
         "simulated",
@@ -113,6 +118,7 @@ def failure_record(case: str, status: str, reason: str) -> dict[str, Any]:
         dict.fromkeys(nulls)
         | known
         | {"warnings": [], "warning_codes": [], "removed": [], "buses": []}
+        | {"unobservable_buses": list(unobservable)}
     )
 
 
@@ -154,6 +160,7 @@ def _verdict_record(source: Source, result: "Estimate | Judgement") -> dict[str,
         **{key: getattr(result.certificate, key) for key in _CERTIFICATE_KEYS},
         "magnitudes": result.magnitudes,
         "chi_square": asdict(result.chi_square),
+        "unobservable_buses": list(result.unobservable_buses),
         **_warnings_record(result.warnings),
     }
 
@@ -181,6 +188,8 @@ def _verdict_fields(
         ("gap", f"{certificate.gap:.2g} (tolerance {certificate.tolerance:.2g})"),
         ("covers", verdict.scope(certificate, result.magnitudes, centre)),
     ]
+    if buses := result.unobservable_buses:
+        fields.append(("left out", f"{name_buses(buses)}, which the meters do not determine"))
     if certificate.certified:
         fields.append(("optima", _optima(source, result)))
     if test.threshold is None:
@@ -232,7 +241,7 @@ def _framed(source: Source) -> BoolArray:
 def _error(source: Source, voltage: ComplexArray, truth: ComplexArray) -> dict[str, float]:
     """RMS errors against the truth, each island in its meters' frame, else at its best phase."""
     network = source.network
-    live = network.bus_node >= 0
+    live = (network.bus_node >= 0) & ~np.isnan(voltage)
     voltage, truth = voltage[live], truth[live]
     island = network.islands[network.bus_node[live]]
     free = ~_framed(source)[island]

@@ -23,6 +23,7 @@ from certsync.grid.kinds import Quantity
 from certsync.grid.measurements import Measurements, P, Q
 from certsync.grid.network import Network
 from certsync.grid.places import describe_site, name_buses
+from certsync.grid.zero_injections import with_zero_injections
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows
 
 _MOST_NAMED = 4
@@ -39,6 +40,8 @@ def reduce(
 
     With `partial`, raises UnobservableError if the meters determine no bus at all.
     """
+    if zero_injections and not network.zero_injection.any():
+        with_zero_injections(network, given)  # warns that there are none
     whole = Reduction(network, given, (), zero_injections, unused=_aimless(given))
     if not partial:
         return whole
@@ -70,7 +73,10 @@ def left_out(reduction: Reduction) -> list[Notice]:
         sites = np.unique(reduction.given.site[list(aimless)])
         named = ", ".join(describe_site(reduction.network, int(k)) for k in sites[:_MOST_NAMED])
         more = f" and {len(sites) - _MOST_NAMED} more places" if len(sites) > _MOST_NAMED else ""
-        text = f"The current reads 0 at {named}{more}, so its angle means nothing and is left out."
+        text = (
+            f"The current reads 0, within its noise, at {named}{more}. Its angle means nothing "
+            "and is left out, and its magnitude is taken to read exactly 0."
+        )
         found.append(Notice("no signal", text))
     if reduction.part is not None:
         found.append(Notice("partial", _in_words(reduction, reduction.part)))
@@ -100,25 +106,23 @@ def _aimless(given: Measurements) -> tuple[int, ...]:
 
 def _determined_part(whole: Reduction, places: Places, lit: BoolArray) -> tuple[Part, IntArray]:
     """The part to fit, and the meters on it that it can do without, among those `whole` keeps."""
-    network, none = whole.network, np.zeros(0, dtype=np.intp)
-    part = Part(network, lit, lit)
+    network, part = whole.network, Part(whole.network, lit, lit)
     own = part.holds(places.kind, places.site)
     of_voltage = kinds.each(places.kind, lambda k: k.quantity == Quantity.VOLTAGE)
     bridges = _bridges(places, own, of_voltage, lit)
-    nodes = lit.copy()
-    nodes[network.site_admittance[places.site[bridges & ~of_voltage]].indices] = True
-    spare = (
-        np.flatnonzero(~(own | bridges | of_voltage)[: len(whole.kept)]) if bridges.any() else none
-    )
-    unused = (*whole.unused, *whole.kept[spare].tolist())
-    reduction = replace(whole, part=Part(network, nodes, lit), unused=unused)
+    reduction, spare = replace(whole, part=part), np.zeros(0, dtype=np.intp)
     if bridges.any():
+        nodes = lit.copy()
+        nodes[network.site_admittance[places.site[bridges & ~of_voltage]].indices] = True
+        spare = np.flatnonzero(~(own | bridges | of_voltage)[: len(whole.kept)])
+        unused = (*whole.unused, *whole.kept[spare].tolist())
+        reduction = replace(whole, part=Part(network, nodes, lit), unused=unused)
         reduction = _with_placeholders(reduction)
     if undetermined(reduction.pose()).any():
-        # What a current's angle tells can depend on meters that are now left out.
-        fewer = _unbridged(reduction)
-        if fewer is None:
-            raise UnobservableError("the meters determine no bus", network.buses_at(lit | ~lit))
+        # What a current's meter tells can depend on others that are now left out.
+        if (fewer := _unbridged(reduction)) is None:
+            buses = network.buses_at(np.ones_like(lit))
+            raise UnobservableError("the meters do not determine the voltage at any bus", buses)
         reduction = fewer
     assert reduction.part is not None
     return reduction.part, spare
