@@ -143,6 +143,10 @@ class Certifying:
     ] = None
     vm_range: VmRange = None
     angle_range_degree: AngleRange = None
+    partial: Annotated[
+        bool,
+        Option("--partial", help="Leave out the buses that the meters do not determine."),
+    ] = False
     exhaustive: Annotated[
         bool,
         Option(

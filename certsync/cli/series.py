@@ -121,8 +121,12 @@ def _derived(outputs: Outputs, network: Network, meters: Measurements, result: E
 
 
 def _failure(series: Series, outcome: Outcome) -> Entry:
-    status = "unobservable" if isinstance(outcome.error, UnobservableError) else "failed"
-    return {"record": failure_record(series.network.name, status, str(outcome.error)), "tables": {}}
+    name, error = series.network.name, outcome.error
+    if isinstance(error, UnobservableError):
+        record = failure_record(name, "unobservable", str(error), error.buses)
+    else:
+        record = failure_record(name, "failed", str(error))
+    return {"record": record, "tables": {}}
 
 
 class _Report:

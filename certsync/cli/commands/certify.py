@@ -27,7 +27,7 @@ def certify(
     check_outputs([out, proof], [case, meter_file, reading.readings, state_file])
     inputs = load_inputs(case, meter_file, **vars(reading))
     network, meters = inputs.network, inputs.given
-    state = cs.read_state(state_file, network)
+    state = cs.read_state(state_file, network, partial=certifying.partial)
     zeros = inputs.zero_injections
     result = cs.certify_state(network, meters, state, zero_injections=zeros, **vars(certifying))
     with ExitStack() as last_first:  # a step that fails loses none of the others

@@ -80,7 +80,9 @@ def estimate(
         "bad_data_threshold": bad_data_threshold,
         "extra_starts": extra_starts,
         "zero_injections": inputs.zero_injections,
-        "start": None if start is None else cs.read_state(start, network),
+        "start": None
+        if start is None
+        else cs.read_state(start, network, partial=certifying.partial),
     }
     if isinstance(inputs, Series):
         from certsync.cli.series import run_series
