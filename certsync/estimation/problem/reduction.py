@@ -1,6 +1,7 @@
 """From the network and the meters that a caller gives to those that are fitted, and back."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class Reduction:
         return np.where(self.network.to_buses(~self.part.determined), nothing, by_bus)
 
     @property
-    def unobservable_buses(self) -> tuple[int | str, ...]:
+    def unobservable_buses(self) -> tuple[Any, ...]:
         return () if self.part is None else self.network.buses_at(~self.part.determined)
 
     @cached_property

@@ -70,7 +70,7 @@ class Places:
         self.objections = [""]  # why a row cannot be used; the first stands for none
         self._sites, self._own, self._skip = sites, layout == OWN, skip_optional_kinds
         where = ("bus", "branch") if self._own else ("element_type", "element")
-        self.columns = (layout.required[0], *where, "side")  # those that name a meter
+        self.columns: tuple[str, ...] = (layout.required[0], *where, "side")  # they name a meter
         if self._own:
             self.columns += ("device",)
         self._nodes = sites.network.bus_node.tolist()
