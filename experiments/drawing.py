@@ -1,21 +1,9 @@
-"""What the figures share: a median with its range, a share with its interval, panel letters."""
+"""The look that the figures share. They draw the summaries of `shares` and `medians`."""
 
 import numpy as np
 
 MARKERS = "os^DvPX"
-
-
-def spread(table, keys, columns, shares=(), tail=0.0):
-    """For each group: the median and range of `columns`, the mean of `shares`, and `trials`.
-
-    The range leaves out the share `tail` of the trials at each end.
-    """
-    how = {"trials": (keys[0], "size")} | {name: (name, "mean") for name in shares}
-    for name in columns:
-        how[name] = name, "median"
-        how[f"{name}_low"] = name, lambda values: values.quantile(tail)
-        how[f"{name}_high"] = name, lambda values: values.quantile(1 - tail)
-    return table.groupby(keys, sort=False).agg(**how).reset_index()
+LIMIT = {"color": "k", "ls": ":", "lw": 0.8}  # a tolerance, or where a method is cut off
 
 
 def style(i):
@@ -28,26 +16,34 @@ def nested(i):
 
 
 def band(ax, x, part, column, floor=0.0, shade=0.18, **line):
-    """A median as a line, over its range. Values below `floor` are drawn there."""
+    """A column as a line, over its interval. Values below `floor` are drawn there."""
     middle, low, high = (part[column + end].clip(floor) for end in ("", "_low", "_high"))
     (drawn,) = ax.plot(x, middle, **line)
     ax.fill_between(x, low, high, color=drawn.get_color(), alpha=shade, lw=0)
 
 
 def whiskers(ax, x, part, column, **marker):
-    """A median as a point, on its range."""
-    ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=marker["color"], lw=0.9)
-    ax.plot(x, part[column], ls="", **marker)
+    """A column as points on their intervals, which unlike bands stay apart. `ls` joins them."""
+    ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=marker["color"], lw=0.8)
+    ax.plot(x, part[column], **{"ls": ""} | marker)
 
 
 def share(ax, x, part, column, **line):
-    """A share of the trials in percent, over Wilson's 95% interval."""
-    p, pull = part[column], 1.96**2 / part.trials
-    centre, half = p + pull / 2, np.sqrt(pull * p * (1 - p) + pull**2 / 4)
-    ends = {f"{column}_low": centre - half, f"{column}_high": centre + half}
-    percent = {name: 100 * end / (1 + pull) for name, end in ends.items()} | {column: 100 * p}
-    band(ax, x, percent, column, shade=0.07, **line)  # faint, since these are wide and overlap
-    ax.set(ylim=(-8, 108), yticks=[0, 50, 100])
+    """A share of the trials, over its interval."""
+    band(ax, x, part, column, shade=0.07, **line)  # faint, since these are wide and overlap
+    percent_axis(ax)
+
+
+def percent_axis(ax):
+    ax.set_ylim(-0.08, 1.08)
+    ax.set_yticks([0, 0.5, 1], ["0", "50", "100"])
+
+
+def log_ticks(ax, values):
+    """A logarithmic x axis that is marked at these values alone."""
+    ax.set_xscale("log")
+    ax.set_xticks(values, [f"{value:g}" for value in values])
+    ax.set_xticks([], minor=True)
 
 
 def titles(axes, *texts):

@@ -33,12 +33,13 @@ class Preset:
     def pick(self, full, quick):
         return quick if self.name == "quick" else full
 
-    def sweep(self, name, trial, repeats=None, **grid):
+    def sweep(self, name, trial, repeats=None, paired=(), **grid):
         """A resumable sweep. A failed trial would bias the summaries, so it stops them."""
         table = sweep(
             trial,
             grid,
             repeats=repeats or self.ablation_trials,
+            paired=paired,
             path=self.raw / self.name / f"{name}.jsonl",
             workers=self.workers,
             scheduler=self.scheduler,

@@ -6,11 +6,12 @@ from time import process_time
 import numpy as np
 
 import certsync as cs
-from certsync.study import figure, solved_case
-from experiments.drawing import band, legend_below, nested, share, spread, titles
+from certsync.study import figure, medians, shares, solved_case
+from experiments.drawing import band, legend_below, percent_axis, style, titles, whiskers
 from experiments.presets import significant
 
 VM_PER_POWER = 0.05  # sigma_vm / sigma_power
+TESTS = "local", "floor", "sector"  # those that run at any size
 LAYOUTS = {"bus": "injections", "all": "injections and flows"}
 
 
@@ -25,7 +26,7 @@ def both_bounds(rng, case, meters, sigma_power):
     network, truth = solved_case(case)
     readings = cs.simulate(network, truth, meters, sigma_power, VM_PER_POWER * sigma_power, rng)
     start = process_time()
-    ours = cs.estimate(network, readings).certificate
+    ours = cs.estimate(network, readings, tests=TESTS).certificate
     middle = process_time()
     (sdp,) = cs.compare((network, readings), ["sdp"], repeats=1)
     # Leave out the part of that time in which `compare` scored the SDP's point.
@@ -50,29 +51,43 @@ def summarize(preset):
     grid = {"case": [preset.pick("case57", "case9")], "meters": LAYOUTS, "sigma_power": sigmas}
     table = preset.sweep("bounds", both_bounds, preset.pick(10, 1), **grid)
     keys = ["case", "method", "meters", "sigma_power"]
-    return spread(table, keys, ["bound", "seconds"], ["certified", "all_states", "solved"], 0.25)
+    verdicts = shares(table, ["certified", "all_states", "solved"], keys)
+    return verdicts.merge(medians(table, ["bound", "seconds"], keys))
 
 
 def draw(table, files):
-    with figure(*files, columns=3, width=7.16, height=2.7, sharex=True) as (a, b, c):
-        series = table.groupby(["method", "meters"], sort=False)
-        for i, ((method, meters), part) in enumerate(series):
-            line = nested(i)
-            label = f"{method}, metering {LAYOUTS[meters]}"
-            band(a, part.sigma_power, part, "bound", label=label, **line)
-            share(b, part.sigma_power, part, "certified", **line)
-            b.plot(part.sigma_power, 100 * part.all_states, "--", color=line["color"], lw=0.9)
-            band(c, part.sigma_power, part, "seconds", **line)
-        a.plot([], "--", color="0.4", lw=0.9, label="certified over all states")
-        for ax in a, b, c:
+    """The SDP's bound holds over all states, so only our certificates over all states match it."""
+    layout = {
+        "rows": 2,
+        "columns": 3,
+        "width": 7.16,
+        "height": 4.4,
+        "sharex": True,
+        "sharey": "col",
+    }
+    with figure(*files, **layout) as axes:
+        for (a, b, c), meters in zip(axes, LAYOUTS, strict=True):
+            ours, sdp = (
+                table[(table.meters == meters) & (table.method == method)]
+                for method in ("estimate", "SDP")
+            )
+            for i, (name, part) in enumerate({"estimate": ours, "SDP": sdp}.items()):
+                x, line = part.sigma_power, style(i) | {"ls": "-", "lw": 1.6}
+                whiskers(
+                    a, x * 1.15**i, part, "all_states", label=f"{name}, over all states", **line
+                )
+                band(b, x, part, "bound", **style(i))
+                band(c, x, part, "seconds", **style(i))
+            aside = style(0) | {"mfc": "white", "lw": 0.7}
+            label = "estimate, also counting a range of magnitudes"
+            a.plot(ours.sigma_power, ours.certified, ls=":", zorder=1, label=label, **aside)
+            narrower = ours[ours.all_states <= 0.5]
+            b.plot(narrower.sigma_power, narrower.bound, ls="", **aside)
+            percent_axis(a)
+            a.set(xscale="log", ylabel=f"Metering {LAYOUTS[meters]}\nTrials (%)")
+            b.set(ylabel="Bound / estimate's objective")
+            c.set(yscale="log", ylabel="CPU time (s)")
+        for ax in axes[-1]:
             ax.set_xlabel(rf"$\sigma_s$ = {1 / VM_PER_POWER:g} $\sigma_u$ (per unit)")
-        a.set(xscale="log", ylabel="Bound / estimate's objective")
-        b.set(ylabel="Trials (%)")
-        c.set(yscale="log", ylabel="CPU time (s)")
-        titles(
-            [a, b, c],
-            f"Lower bound, on {table.case.iloc[0]}",
-            "The bound certifies the estimate",
-            "Time",
-        )
-        legend_below(a, 3)
+        titles(axes, *[f"Certified, on {table.case.iloc[0]}", "Lower bound", "Time"] * 2)
+        legend_below(axes[0, 0], 3)

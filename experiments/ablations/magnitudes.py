@@ -3,8 +3,8 @@
 import numpy as np
 
 import certsync as cs
-from certsync.study import figure, solved_case
-from experiments.drawing import band, nested, share, spread, titles
+from certsync.study import figure, medians, shares, solved_case
+from experiments.drawing import band, nested, share, titles
 from experiments.presets import significant
 
 
@@ -18,14 +18,15 @@ def fixed_and_free(rng, case, sigma_vm):
         yield {
             "estimator": f"{magnitudes} magnitudes",
             "rmse": np.degrees(cs.angle_rmse(result.voltage, truth)),
-            "certified": float(result.certificate.certified),
+            "certified": result.certificate.certified,
         }
 
 
 def summarize(preset):
     case, sigmas = preset.pick("case1354pegase", "case14"), np.logspace(-6, -2, preset.pick(9, 3))
     table = preset.sweep("magnitudes", fixed_and_free, case=[case], sigma_vm=significant(sigmas))
-    return spread(table, ["case", "estimator", "sigma_vm"], ["rmse"], ["certified"])
+    keys = ["case", "estimator", "sigma_vm"]
+    return shares(table, "certified", keys).merge(medians(table, "rmse", keys, tail=0))
 
 
 def draw(table, files):

@@ -3,8 +3,8 @@
 import numpy as np
 
 import certsync as cs
-from certsync.study import figure, solved_case
-from experiments.drawing import band, share, spread, titles
+from certsync.study import figure, medians, shares, solved_case
+from experiments.drawing import band, share, titles
 from experiments.presets import unit_weight_readings
 
 
@@ -23,7 +23,8 @@ def summarize(preset):
     case = preset.pick("case118", "case14")
     table = preset.sweep("margins", remove_meters, case=[case])
     table["no_eigenvector"] = table.sigma == 0
-    summary = spread(table, ["case", "meters"], ["rho", "sigma"], ["no_eigenvector"], tail=0.25)
+    keys = ["case", "meters"]
+    summary = shares(table, "no_eigenvector", keys).merge(medians(table, ["rho", "sigma"], keys))
     return summary[summary.trials == preset.ablation_trials]  # counts that every order met
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import certsync as cs
-from certsync.study import figure, solved_case
-from experiments.drawing import band, legend_below, nested, share, spread, titles
+from certsync.study import figure, medians, shares, solved_case
+from experiments.drawing import band, legend_below, nested, share, titles
 
 TESTS = "local", "floor", "sector"
 REGION = {"vm_range": (0.8, 1.2), "angle_range_degree": 45}  # the sector test alone needs the angle
@@ -55,7 +55,8 @@ def summarize(preset):
         table = preset.sweep(f"reach_{name}", each_test, case=[case], **{name: percents})
         tables[name] = table.rename(columns={name: "percent"})
     table = pd.concat(tables, names=["by"]).reset_index("by")
-    return spread(table, ["case", "by", "test", "percent"], ["seconds"], ["certified"], 0.25)
+    keys = ["case", "by", "test", "percent"]
+    return shares(table, "certified", keys).merge(medians(table, "seconds", keys))
 
 
 def draw(table, files):

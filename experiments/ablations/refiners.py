@@ -5,8 +5,8 @@ from time import process_time
 import numpy as np
 
 import certsync as cs
-from certsync.study import figure
-from experiments.drawing import band, legend_below, spread, style, titles, whiskers
+from certsync.study import figure, medians
+from experiments.drawing import band, legend_below, style, titles, whiskers
 from experiments.presets import unit_weight_readings
 
 STEPS = 20
@@ -38,7 +38,7 @@ def summarize(preset):
     case = preset.pick("case1354pegase", "case14")
     table = preset.sweep("refiners", histories, case=[case], sigma_vm=[0.0, 0.003])
     keys = ["case", "sigma_vm", "refiner", "step"]
-    return spread(table, keys, ["excess", "seconds"], tail=0.25)
+    return medians(table, ["excess", "seconds"], keys)
 
 
 def draw(table, files):

@@ -5,11 +5,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import certsync as cs
-from certsync.study import figure
-from experiments.drawing import legend_below, spread, style, titles, whiskers
+from certsync.study import figure, medians, shares
+from experiments.drawing import LIMIT, legend_below, percent_axis, style, titles, whiskers
 from experiments.presets import unit_weight_readings
 
 CASES = ("case118", "case1354pegase", "case1888rte", "case2383wp", "case6470rte", "case13659pegase")
+MAX_ITERATIONS = 200
 
 
 def dc_start(network, active_power):
@@ -37,7 +38,7 @@ def from_each_start(rng, case):
         "spectral": cs.spectral_init(problem),
     }
     for name, x in starts.items():
-        refined = cs.refine(problem, x)
+        refined = cs.refine(problem, x, max_iterations=MAX_ITERATIONS)
         yield {
             "start": name,
             "rmse": np.degrees(cs.angle_rmse(x + 0j, truth)),
@@ -48,18 +49,26 @@ def from_each_start(rng, case):
 
 def summarize(preset):
     table = preset.sweep("starts", from_each_start, case=preset.pick(CASES, ["case14", "case30"]))
-    return spread(table, ["case", "start"], ["rmse", "iterations"], ["certified"])
+    keys = ["case", "start"]
+    sizes = medians(table, ["rmse", "iterations"], keys, tail=0)
+    return shares(table, "certified", keys).merge(sizes)
 
 
 def draw(table, files):
-    with figure(*files, rows=2, height=4.6, sharex=True) as (top, bottom):
+    with figure(*files, rows=3, height=5.6, sharex=True, height_ratios=[3, 3, 2]) as (a, b, c):
         for i, (start, part) in enumerate(table.groupby("start", sort=False)):
-            x, failed = np.arange(len(part)) + 0.17 * (i - 1.5), part.certified < 0.5
-            whiskers(top, x, part, "rmse", label=start, **style(i))
-            whiskers(bottom, x, part, "iterations", **style(i))
-            bottom.plot(x[failed], part.iterations[failed], ls="", mfc="white", **style(i))
-        bottom.set_xticks(range(len(part)), part.case, rotation=30, ha="right")
-        top.set(yscale="log", ylabel="Angle RMSE (degrees)")
-        bottom.set(yscale="log", ylabel="Iterations")
-        titles([top, bottom], "At the start", "Newton from there; hollow if mostly uncertified")
-        legend_below(top, 4)
+            x, cut = np.arange(len(part)) + 0.17 * (i - 1.5), part.iterations >= MAX_ITERATIONS
+            for ax, column in (a, "rmse"), (b, "iterations"), (c, "certified"):
+                whiskers(ax, x, part, column, label=start, **style(i))
+            for ax, column in (b, "iterations"), (c, "certified"):
+                ax.plot(x[cut], part[column][cut], ls="", ms=5, mfc="white", **style(i))
+        b.axhline(MAX_ITERATIONS, zorder=1, **LIMIT)
+        cap = f"hollow: cut off at {MAX_ITERATIONS} iterations"
+        b.annotate(cap, (1, 0.99), xycoords="axes fraction", ha="right", va="top", size=7)
+        c.set_xticks(range(len(part)), part.case, rotation=30, ha="right")
+        a.set(yscale="log", ylabel="Angle RMSE (degrees)")
+        b.set(yscale="log", ylim=(2, 2.5 * MAX_ITERATIONS), ylabel="Iterations")
+        c.set_ylabel("Trials (%)")
+        percent_axis(c)
+        titles([a, b, c], "At the start", "Newton from there", "Certified where it stopped")
+        legend_below(a, 4)

@@ -5,16 +5,17 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.colors import from_levels_and_colors
 
 import certsync as cs
-from certsync.study import figure, solved_case
+from certsync.study import figure, medians, shares, solved_case
 from certsync.study.sweeps.trials import tasks
-from experiments.drawing import band, legend_below, share, style, titles
+from experiments.drawing import LIMIT, legend_below, percent_axis, style, titles, whiskers
 from experiments.paper import accuracy
 from experiments.presets import PAPER_TABLES, significant, timed, unit_weight_readings
 
 TOLERANCE = 1e-3  # the paper's test on delta; the product's own is scale-free
-FLOOR = 1e-9  # Figure 2 draws a smaller delta here
 SIGMAS_VM = (0.0, 1e-4, 1e-3, 1e-2)
 
 noiseless = lru_cache(maxsize=1)(unit_weight_readings)
@@ -129,54 +130,114 @@ def refined_gap(rng, case, sigma_vm, sigma_power):
 
 
 def curves(preset):
-    """Figure 2: delta and the share certified, over the trials in each quarter decade of eta~."""
+    """Figure 2: delta and the share certified, by eta~, in the paper's trials and on two ramps."""
+    return pd.concat([by_quarter_decade(preset), ramps(preset)], ignore_index=True)
+
+
+def by_quarter_decade(preset):
     case = preset.cases[0]
     settings = grid(case, preset.power_levels)
     table = preset.sweep(f"certification_{case}", refined_gap, preset.trials, **settings)
+    table = with_eta(preset, table).assign(series="paper")
+    return summary(table.assign(bin=np.floor(4 * np.log10(table.eta))), ["sigma_vm", "bin"])
+
+
+def ramps(preset):
+    """One noise at a time, through its transition. The paper's levels end before it or jump it."""
+    case, count, tables = preset.cases[0], preset.pick(11, 2), []
+    for series, (sigmas_vm, sigmas_power) in {
+        "magnitude": (significant(np.geomspace(5e-5, 5e-3, count)), [1e-5]),
+        "power": ([0.0], significant(np.geomspace(0.2, 20, count))),
+    }.items():
+        settings = {"case": [case], "sigma_vm": sigmas_vm, "sigma_power": sigmas_power}
+        paired = ["sigma_vm", "sigma_power"]
+        table = preset.sweep(f"{series}_{case}", refined_gap, preset.trials, paired, **settings)
+        tables.append(with_eta(preset, table).assign(series=series))
+    return summary(pd.concat(tables), ["sigma_vm", "sigma_power"])
+
+
+def with_eta(preset, table):
+    case = preset.cases[0]
     model = accuracy.fit(accuracy.trials(preset, case))
     margin = cs.guarantees(*noiseless(case)).margins.spectral
-    table["eta"] = model.predict(table.power_error, table.magnitude_error, margin)
-    table["certified"] = table.delta <= TOLERANCE
-    table["failed_eta"] = table.eta.mask(table.certified)
-    table["passed_eta"] = table.eta.where(table.certified)
-    table["bin"] = np.floor(4 * np.log10(table.eta))
-    return table.groupby(["case", "refiner", "sigma_vm", "bin"], as_index=False).agg(
-        trials=("eta", "size"),
+    return table.assign(eta=model.predict(table.power_error, table.magnitude_error, margin))
+
+
+def summary(table, levels):
+    keys, certified = ["case", "series", "refiner", *levels], table.delta <= TOLERANCE
+    table = table.assign(
+        certified=certified,
+        failed_eta=table.eta.mask(certified),
+        passed_eta=table.eta.where(certified),
+    )
+    extremes = table.groupby(keys, as_index=False).agg(
         eta=("eta", "median"),
         first_failure=("failed_eta", "min"),
         last_success=("passed_eta", "max"),
-        delta=("delta", "median"),
-        delta_low=("delta", lambda delta: delta.quantile(0.25)),
-        delta_high=("delta", lambda delta: delta.quantile(0.75)),
         worst=("delta", "max"),
-        certified=("certified", "mean"),
         seconds=("seconds", "sum"),
     )
+    return extremes.merge(shares(table, "certified", keys)).merge(medians(table, "delta", keys))
 
 
 def draw(table, files):
     steps = table[table.refiner == "gauss_newton"]
-    first = steps.groupby(steps.sigma_vm > 0).first_failure.min()
-    table = table[table.trials >= table.trials.median() / 10]  # a series' last bin can be bare
-    with figure(*files, rows=2, height=5.2, sharex=True, height_ratios=[3, 2]) as (a, b):
-        for i, (sigma, part) in enumerate(table.groupby("sigma_vm")):
-            steps, region = (line for _, line in part.groupby("refiner"))
-            line = style(i) | ({"mfc": "white", "ms": 6} if i == 0 else {"ms": 3})
-            band(a, steps.eta, steps, "delta", FLOOR, label=rf"$\sigma_u$ = {sigma:g}", **line)
-            rare = steps[(steps.delta <= TOLERANCE) & (steps.worst > TOLERANCE)]
-            a.plot(rare.first_failure, rare.worst, "x", color=line["color"])
-            share(b, steps.eta, steps, "certified", **line)
-            b.plot(region.eta, 100 * region.certified, "--", color=line["color"], lw=0.9)
-        a.text(table.eta.min(), 6 * FLOOR, r"at most $10^{-9}$", fontsize=7, color="0.3")
-        a.plot([], "x", color="0.4", label="worst of rare failures")
+    paper = steps[steps.series == "paper"]
+    first = paper.groupby(paper.sigma_vm > 0).first_failure.min()
+    layout = {"rows": 3, "height": 6.2, "sharex": True, "height_ratios": [4, 4, 2.2]}
+    with figure(*files, **layout) as (a, b, c):
+        for i, series in enumerate(["magnitude", "power"]):
+            ramp = steps[steps.series == series]
+            region = table[(table.series == series) & (table.refiner == "trust_region")]
+            whiskers(a, ramp.eta, ramp, "certified", ls="-", label=f"{series} noise", **style(i))
+            a.plot(region.eta, region.certified, "--", color=f"C{i}", lw=0.9)
+            failing = ramp[ramp.delta_low > TOLERANCE]
+            whiskers(b, failing.eta, failing, "delta", ls="-", **style(i))
         a.plot([], "--", color="0.4", lw=0.9, label="trust region instead")
-        a.axhline(TOLERANCE, color="k", ls=":", lw=0.8, label=r"$\delta = 10^{-3}$")
-        for ax in a, b:
-            ax.axvline(first[False], color="k", lw=0.7, label=r"first failure, $\sigma_u$ = 0")
-            ax.axvline(
-                first[True], color="k", lw=0.7, ls="-.", label=r"first failure, $\sigma_u$ > 0"
-            )
-        a.set(xscale="log", yscale="log", ylabel=r"$\delta$ (per unit$^2$): median and quartiles")
-        b.set(xlabel=r"Fitted noise level $\tilde\eta$ (radians)", ylabel="Trials (%)")
-        titles([a, b], f"{table.case.iloc[0]}, after 20 Gauss-Newton steps", "Certified")
+        paper = paper[paper.trials >= paper.trials.median() / 10]  # a series' last bin can be bare
+        draw_paper_deltas(b, paper)
+        draw_paper_failures(c, paper)
+        a.plot([], ".-", color="0.45", label="the paper's levels")
+        a.plot([], "x", color="0.45", label="worst of their rare failures")
+        b.axhline(TOLERANCE, **LIMIT)
+        b.text(first[True] * 2, TOLERANCE / 8, r"certified: $\delta \leq 10^{-3}$", size=7)
+        for ax in a, b, c:
+            line = {"color": "k", "lw": 0.7}
+            ax.axvline(first[True], ls="-.", label=r"first failure, $\sigma_u$ > 0", **line)
+            ax.axvline(first[False], label=r"first failure, $\sigma_u$ = 0", **line)
+        percent_axis(a)
+        a.set(xscale="log", ylabel="Trials (%)")
+        b.set(yscale="log", ylim=(TOLERANCE / 30, 1e9), ylabel=r"$\delta$ (per unit$^2$)")
+        c.set_xlabel(r"Fitted noise level $\tilde\eta$ (radians)")
+        texts = "Where it fails: median and quartiles", "Failures at the paper's levels"
+        titles([a, b, c], f"Certified on {table.case.iloc[0]}, after 20 steps", *texts)
         legend_below(a, 2)
+
+
+def draw_paper_deltas(ax, paper):
+    """The median where most trials fail, and the worst where few do."""
+    for sigma, part in paper[paper.delta_low > TOLERANCE].groupby("sigma_vm"):
+        whiskers(ax, part.eta, part, "delta", ls="-", color="0.45", marker=".", zorder=1)
+        place = part.eta.max() / 1.6, 2 * part.delta_high.max()
+        ax.text(*place, rf"$\sigma_u$ = {sigma:g}", size=7, color="0.3", ha="right")
+    rare = paper[(paper.delta_low <= TOLERANCE) & (paper.worst > TOLERANCE)]
+    ax.plot(rare.eta, rare.worst, "x", color="0.45", ms=3)
+
+
+def draw_paper_failures(strips, paper):
+    """A strip for each sigma_u, with the share that failed in each quarter decade of eta~."""
+    bins = np.arange(paper.bin.min(), paper.bin.max() + 2)
+    percent = 100 * (1 - paper.pivot(index="sigma_vm", columns="bin", values="certified"))
+    colors = colormaps["RdPu"].resampled(6)(range(1, 6))
+    colors[0] = 0.85, 0.85, 0.85, 1
+    colors, levels = from_levels_and_colors([0, 1e-6, 1, 10, 90, 100.001], colors)
+    rows = np.arange(len(percent) + 1) - 0.5
+    cells = percent.reindex(columns=bins[:-1])
+    mesh = strips.pcolormesh(
+        10 ** (bins / 4), rows, cells, cmap=colors, norm=levels, ec="w", lw=0.3
+    )
+    strips.set_yticks(range(len(percent)), [f"{sigma:g}" for sigma in percent.index])
+    strips.set_ylabel(r"$\sigma_u$ (per unit)")
+    strips.grid(False)
+    bar = strips.figure.colorbar(mesh, strips.inset_axes((0.87, 0.03, 0.03, 0.94)))
+    bar.set_ticks(levels.boundaries[1:], labels=["0%", "1%", "10%", "90%", "100%"], size=6)

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from certsync.io.atomic import write_text
+from certsync.study import latex_table
 from experiments.presets import PAPER_TABLES
 
 # A column is (its name in the summary or the paper's table, plain heading, LaTeX heading).
@@ -62,10 +63,8 @@ def write(table, columns, stem):
     lines = [["Case", *plain], ["---"] * (1 + len(names)), *rows]
     write_text(stem.with_suffix(".md"), "".join(f"| {' | '.join(line)} |\n" for line in lines))
 
-    head, *body = (" & ".join(line) for line in [["Case", *latex], *rows])
-    lines = [rf"\begin{{tabular}}{{l{'r' * len(names)}}}", r"\hline", rf"{head} \\ \hline"]
-    lines += [*(rf"{line} \\" for line in body), r"\hline", r"\end{tabular}"]
-    write_text(stem.with_suffix(".tex"), "\n".join(lines) + "\n")
+    headings = {"case": "Case"} | dict(zip(names, latex, strict=True))
+    latex_table(table, stem.with_suffix(".tex"), headings=headings, formats=number)
 
 
 def number(value):

@@ -9,8 +9,6 @@ from importlib import import_module
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
-from scipy.stats import binomtest
 
 import certsync as cs
 from certsync import study
@@ -43,6 +41,8 @@ def test_the_quick_preset(script, tmp_path, monkeypatch):
     assert summary["figure2"].query("sigma_vm == 0 and eta < 1e-3").certified.min() == 1
     assert summary["ablation_sdp"].query("by == 'size'").certified.min() == 1
     assert summary["ablation_starts"].query("start == 'spectral'").certified.min() == 1
+    corners = summary["ablation_transitions"].groupby(["model", "data"])
+    assert corners.first().zero_gap.min() == 1 and corners.last().spectral_error.min() > 30
     bounds = summary["ablation_bounds"].query("sigma_power < 0.1").set_index("method")
     assert bounds.certified["estimate"].min() == 1 > bounds.bound_high["SDP"].max() > 0
     assert summary["ablation_reach"].query("by == 'unpaired' and percent == 0").certified.min() == 1
@@ -65,7 +65,7 @@ def test_committed_summaries_agree_with_each_other(script):
     ratios = script("paper.agreement").compared(summary["table1"], summary["table2"])
     pd.testing.assert_frame_equal(summary["agreement"], ratios, rtol=1e-4)
     # Figure 2 solves every trial, and Table II stops at the first failure.
-    steps = summary["figure2"].query("refiner == 'gauss_newton'")
+    steps = summary["figure2"].query("refiner == 'gauss_newton' and series == 'paper'")
     assert steps.trials.sum() == 4 * 100 * 50
     first = steps.groupby(steps.sigma_vm > 0).first_failure.min()
     np.testing.assert_allclose(first, summary["table2"][["fitted_exact", "fitted_noisy"]].iloc[0])
@@ -132,14 +132,15 @@ def test_meters_are_thinned_to_the_shares_asked_for(script):
         assert np.bincount(readings.kind).tolist() == counts
 
 
-def test_a_share_is_drawn_over_wilsons_interval(script):
-    ax, part = Figure().subplots(), pd.DataFrame({"passed": [0.0, 0.35], "trials": [10, 20]})
-    script("drawing").share(ax, [0, 1], part, "passed")
-    corners = ax.collections[0].get_paths()[0].vertices
-    for x, (passed, trials) in enumerate([(0, 10), (7, 20)]):
-        drawn = corners[corners[:, 0] == x, 1] / 100
-        expected = binomtest(passed, trials).proportion_ci(method="wilson")
-        np.testing.assert_allclose([drawn.min(), drawn.max()], expected, atol=1e-4)
+def test_the_staircase_decides_tightness_as_a_conic_solver_does(script):
+    outcomes = []
+    for seed in range(8):
+        problem, truth = cs.random_problem(8, 8.0, seed=seed)
+        found = script("ablations.transitions").outcome(problem, truth)
+        assert found["tight"] == (cs.solve_sdp(problem, "CLARABEL", scaled=False).rank == 1)
+        assert found["zero_gap"] == (found["tight"] and found["best_point"])
+        outcomes.append(found["tight"])
+    assert set(outcomes) == {True, False}
 
 
 def test_the_dc_start_is_exact_to_first_order(script):
