@@ -36,7 +36,9 @@ class MeterChoice(StrEnum):
 Case = Annotated[
     str,
     Argument(
-        metavar="CASE", help="A MATPOWER case name, a .m or .mat file, or a pandapower .json file."
+        metavar="CASE",
+        help="A MATPOWER case name; an .m, .mat, .raw or .rawx file; the .json of pandapower or "
+        "power-grid-model; or a CGMES model as a zip, a folder or a quoted pattern of files.",
     ),
 ]
 MeterFile = Annotated[

@@ -20,8 +20,7 @@ def compare(
         str,
         Argument(
             metavar="CASE",
-            help="A MATPOWER case name, a .m or .mat file, a pandapower .json file, or a matrix "
-            "in a .npy, .npz or .mtx file.",
+            help="A case, as for estimate, or a matrix in a .npy, .npz or .mtx file.",
         ),
     ],
     meter_file: o.MeterFile = None,
