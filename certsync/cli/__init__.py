@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from certsync.errors import CertsyncError, CertsyncWarning, UnobservableError
+from certsync.errors import CertsyncError, CertsyncWarning, Notice, UnobservableError
 
 BAD_INPUT, UNOBSERVABLE = 2, 3
 
@@ -31,7 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     from certsync.cli.console import guarded_streams, note
 
     def show_warning(message: Warning | str, *_: Any) -> None:
-        note(f"warning: {message}")
+        # A notice is in the result too, and is printed with that.
+        if not (isinstance(message, Warning) and any(isinstance(a, Notice) for a in message.args)):
+            note(f"warning: {message}")
 
     with guarded_streams(), warnings.catch_warnings():
         warnings.simplefilter("always", CertsyncWarning)

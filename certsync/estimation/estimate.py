@@ -1,15 +1,16 @@
 """State estimation, end to end."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from certsync._arrays import ComplexArray
-from certsync.errors import InputError, Notice
+from certsync.errors import CertsyncWarning, InputError, Notice
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.fitting import Fit, Fitter
 from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.wls import Magnitudes
-from certsync.estimation.removal import estimate_without_bad_data
+from certsync.estimation.removal import estimate_from_dirty_data, estimate_without_bad_data
 from certsync.estimation.results import Estimate
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network, require_network
@@ -55,7 +56,7 @@ def estimate(
 
     A meter of sigma 0 is a constraint. With `magnitudes="fixed"` every magnitude is held at its
     reading whatever its sigma. `prove` makes the lower bound rigorous against rounding.
-    `remove_bad_data` drops meters one by one while a normalized residual exceeds the threshold.
+    `remove_bad_data` drops the meters whose normalized residuals exceed the threshold.
     It stops if the result's `likely_cause`, such as a wrong sign or tap, explains the misfit.
     `start` gives bus voltages to try before our own starts, such as the last snapshot's.
     `tolerance` replaces the default largest gap that counts as certified. `zero_injections`
@@ -85,7 +86,11 @@ def estimate(
     settings = Settings(
         request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial
     )
-    return estimate_with(network, measurements, settings, start)
+    result = estimate_with(network, measurements, settings, start)
+    for notice in result.warnings:
+        if notice.code == "bad data remains":
+            warnings.warn(CertsyncWarning(notice), stacklevel=2)
+    return result
 
 
 def estimate_with(
@@ -98,8 +103,12 @@ def estimate_with(
 ) -> Estimate:
     """`last`, the previous snapshot's state, replaces the search if it leads to a sure result."""
     fitter = fitter_for(network, measurements, settings, layout)
-    fit = fitter.fit(start=fitter.starting_at(start), last=fitter.starting_at(last))
-    return concluded(fitter, fit, settings)
+    start, last = fitter.starting_at(start), fitter.starting_at(last)
+    if settings.remove_bad_data:
+        known = [state for state in (start, last) if state is not None]
+        if result := estimate_from_dirty_data(fitter, known, settings.bad_data_threshold):
+            return result
+    return concluded(fitter, fitter.fit(start=start, last=last), settings)
 
 
 def fitter_for(

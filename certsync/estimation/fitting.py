@@ -81,25 +81,26 @@ class Fitter:
             return completed(network, nodes, no_load_phases(network))
         return nodes
 
+    def pose(self, reduction: Reduction) -> WlsProblem:
+        return reduction.pose(self.magnitudes, self.layout if reduction.part is None else None)
+
     def fit(
         self,
         reduction: Reduction | None = None,
         *,
         start: ComplexArray | None = None,
         last: ComplexArray | None = None,
-        request: Request | None = None,
     ) -> Fit:
         """Pose the problem, by default of all the meters, then search and certify each island.
 
         `start` is tried first. `last`, the previous snapshot's state, replaces the search if it
         leads to a sure result. Both are voltages of the fitted nodes.
         """
-        seconds, request = self.seconds, request or self.request
+        seconds, request = self.seconds, self.request
         reduction = reduction or self.reduction
         with timed(seconds, "setup"):
-            layout = self.layout if reduction.part is None else None
-            problem = reduction.pose(self.magnitudes, layout)
-            islands = observable_islands(problem, layout)
+            problem = self.pose(reduction)
+            islands = observable_islands(problem, self.layout if reduction.part is None else None)
         parts = None if last is None else follow_islands(islands, request, seconds, last)
         parts = parts or search_islands(islands, request, seconds, start)
         found = gather(problem, islands, parts, request)

@@ -1,14 +1,18 @@
-"""The removal of bad data, between a first fit of all the meters and a last one of those kept."""
+"""The removal of bad data. Only the fits before and after it are searched and certified."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from certsync._arrays import ComplexArray
 from certsync.errors import Notice, SolverError
 from certsync.estimation.diagnostics.bad_data import BadDataSearch, removable
+from certsync.estimation.diagnostics.causes import likely_cause
+from certsync.estimation.diagnostics.draft import dirty_draft
 from certsync.estimation.diagnostics.remaining_doubts import Outcome, conclude
-from certsync.estimation.diagnostics.trials import FEW_OUTLIERS
+from certsync.estimation.diagnostics.trials import FEW_OUTLIERS, Cause
 from certsync.estimation.fitting import Fit, Fitter
+from certsync.estimation.observability.determined import require_observable
 from certsync.estimation.results import Estimate
 from certsync.estimation.solve.search import timed
 
@@ -27,15 +31,35 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
         cause = fitter.diagnose(fit)
 
     if not cause and fit.found.solution.feasible:
-        search = BadDataSearch(fit.reduction, fit.problem, fit.found.solution, threshold)
         with timed(fitter.seconds, "diagnostics"):
+            search = BadDataSearch(fit.reduction, fitter.pose, fit.found.solution, threshold)
             out, cause, doubts = _run(search)
         notices += doubts
         if out.any():
             fit = fitter.fit(search.reduction(out), start=search.solution.voltage)
+    return _result(fitter, fit, cause, notices)
+
+
+def estimate_from_dirty_data(
+    fitter: Fitter, known: list[ComplexArray], threshold: float | None
+) -> Estimate | None:
+    """The same without a first fit. None unless many meters are bad, and no one cause is why."""
+    reduction = fitter.reduction
+    with timed(fitter.seconds, "diagnostics"):
+        require_observable(problem := fitter.pose(reduction))
+        draft = dirty_draft(problem, known)
+        if draft is None or likely_cause(problem.network, reduction.meters, draft):
+            return None
+        search = BadDataSearch(reduction, fitter.pose, draft, threshold)
+        out, cause, notices = _run(search)
+    fit = fitter.fit(search.reduction(out), start=search.solution.voltage)
+    return _result(fitter, fit, cause, notices)
+
+
+def _result(fitter: Fitter, fit: Fit, cause: Cause | None, notices: list[Notice]) -> Estimate:
     if cause:
         stopped = "The removal of bad data stopped, as it would drop good meters for this."
-        notices.append(Notice("likely cause", f"{cause.text} {stopped}"))
+        notices = [*notices, Notice("likely cause", f"{cause.text} {stopped}")]
     return replace(fitter.result(fit, cause, notices), remove_bad_data=True)
 
 

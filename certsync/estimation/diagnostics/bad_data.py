@@ -1,5 +1,7 @@
 """The search for bad meters: select on the linearized fit, fit again, until nothing changes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from certsync._arrays import BoolArray
@@ -29,8 +31,13 @@ class BadDataSearch:
     selection: Selection
 
     def __init__(
-        self, start: Reduction, problem: WlsProblem, solution: Solution, threshold: float | None
+        self,
+        start: Reduction,
+        pose: Callable[[Reduction], WlsProblem],
+        solution: Solution,
+        threshold: float | None,
     ) -> None:
+        self._pose, problem = pose, pose(start)
         self._start, self._threshold, self._count = start, threshold, len(start.kept)
         self._posed = np.flatnonzero(problem.active)[: self._count]
         self._problem, self.solution = problem, solution  # without the meters that are `out`
@@ -75,8 +82,7 @@ class BadDataSearch:
         if len(new) or self.needed.any():
             self.needed = _needed(self.whole, selection)[: self._count]
         self.bad = bad
-        magnitudes = "fixed" if self.whole.indexing.fixed else "auto"
-        self._problem = self.reduction(self.out).pose(magnitudes)
+        self._problem = self._pose(self.reduction(self.out))
         self.solution = refit(self._problem, self.solution.voltage)
         return True
 

@@ -102,6 +102,20 @@ class FaultColumns:
         return self._of_currents(current.ravel(), sites, np.repeat(np.arange(count), 2), count)
 
     @cached_property
+    def switchings(self) -> sp.csc_array:
+        """What opening each branch, and then closing each link, would do if the state stayed."""
+        network, links = self.problem.network, open_links(self.problem.network)
+        n, m = network.n_nodes, network.n_branches
+        ends = np.flatnonzero(network.site_node[n:] >= 0)
+        nodes = np.array([link.nodes for link in links], dtype=np.int64).reshape(-1, 2)
+        y = np.array([link.y for link in links]).reshape(-1, 2, 2)
+        drawn = (y @ self.voltage[nodes, None]).ravel()
+        change = np.append(np.tile(-self._current[n + ends], 2), drawn)
+        sites = np.concatenate([n + ends, network.site_node[n + ends], nodes.ravel()])
+        which = np.append(np.tile(ends % m, 2), m + np.arange(len(drawn)) // 2)
+        return self._of_currents(change, sites, which, m + len(links))
+
+    @cached_property
     def _current(self) -> ComplexArray:
         return self.problem.network.site_admittance @ self.voltage
 

@@ -15,6 +15,7 @@ from certsync.grid.places import describe_branch
 _PROBES = 8
 # Shares of a fault's trace in the residuals that are left: it may hide, and it is not checked.
 _HIDDEN, _UNCHECKED = 0.2, 0.01
+_SECOND_ORDER = 0.005  # the share of a large fault's misfit that its columns may fail to explain
 
 
 class Suspicion(NamedTuple):
@@ -41,10 +42,11 @@ class HiddenFaults:
         m, (members, _), links = network.n_branches, banks(network), open_links(network)
         parallel = np.flatnonzero(np.diff(members.indptr) > 1)
         first = members.indices[members.indptr[parallel]]
-        matrix = sp.csc_array(
-            sp.hstack([columns.ratios, columns.taps[:, parallel], columns.links], format="csc")
-        )
-        element = np.concatenate([np.arange(2 * m) % m, first, m + np.arange(4 * len(links)) // 4])
+        parts = columns.ratios, columns.taps[:, parallel], columns.links, columns.switchings
+        matrix = sp.csc_array(sp.hstack(parts, format="csc"))
+        # Elements are the branches, and then the open links.
+        of_links = m + np.arange(4 * len(links)) // 4
+        element = np.concatenate([np.arange(2 * m) % m, first, of_links, np.arange(m + len(links))])
         found = []
         updates, out = self._selection.updates(), self._selection.out
         for number, rows, own in self._candidates(matrix, element):
@@ -53,7 +55,7 @@ class HiddenFaults:
                 name = describe_branch(network, number) if number < m else links[number - m].name
                 found.append(Suspicion(name, *suspicion))
         strongest: list[Suspicion] = []
-        for one in sorted(found, key=lambda suspicion: -suspicion.spared):
+        for one in sorted(found, key=lambda one: (-one.spared, -len(one.meters))):
             if not any(np.isin(one.meters, other.meters).any() for other in strongest):
                 strongest.append(one)
         return strongest
@@ -91,12 +93,16 @@ class HiddenFaults:
         both = Neighbourhood(
             local.residual @ choices, choices.T @ local.covariance @ choices, local.saved
         )
-        chosen, cost = both.best(selection.price, selection.fit.least_redundancy, len(out))
-        spared = len(out) - len(chosen)
-        better = cost < selection.price * (len(out) - 0.5) - local.saved
-        if not (better and spared and (chosen >= len(out)).any()):
+        price = max(selection.price, _SECOND_ORDER * local.saved)
+        least = selection.fit.least_redundancy
+        chosen, cost = both.best(price, least, len(out))
+        if not (chosen >= len(out)).any():
             return None
-        return rows[np.delete(out, chosen[chosen < len(out)])], spared
+        meters = Neighbourhood(local.residual[out], local.covariance[np.ix_(out, out)], local.saved)
+        blamed, rival_cost = meters.best(price, least, len(out))
+        if len(blamed) <= len(chosen) or cost > rival_cost - price / 2:
+            return None
+        return rows[np.delete(out, chosen[chosen < len(out)])], len(blamed) - len(chosen)
 
     def _left(self, columns: sp.csc_array) -> RealArray:
         """Per column, roughly the share of its trace in the residuals that the meters kept show."""

@@ -1,6 +1,6 @@
 """Quick local fits, with no certificate, of a case and its meters as they might really be."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -198,9 +198,7 @@ def refit(problem: WlsProblem, start: ComplexArray) -> Solution:
 
 
 def _descend(problem: WlsProblem, start: ComplexArray | None) -> Solution:
-    if start is None:
-        islands = split(problem)
-        start = join(islands, [_first_start(island.problem) for island in islands])
+    start = next(starts_of_islands(problem)) if start is None else start
     return find_minimum(problem, start, max_iterations=_STEPS)
 
 
@@ -210,6 +208,13 @@ def _odd_nodes(network: Network, voltage: ComplexArray) -> BoolArray:
     return implausible(voltage) & ~(implausible(stored) & (stored != 0))
 
 
-def _first_start(problem: WlsProblem) -> ComplexArray:
+def starts_of_islands(problem: WlsProblem) -> Iterator[ComplexArray]:
+    """Every island at its more promising first start, and then at its other, if all have one."""
+    islands = split(problem)
+    for starts in zip(*(_first_starts(island.problem) for island in islands), strict=False):
+        yield join(islands, [state for _, state in starts])
+
+
+def _first_starts(problem: WlsProblem) -> Iterator[tuple[str, ComplexArray]]:
     phases = phase_form(problem.with_capped_weights, nominal_magnitudes(problem))
-    return next(first_starts(problem, phases))[1]
+    return first_starts(problem, phases)
