@@ -12,7 +12,7 @@ TESTS = "local", "floor", "sector", "boxes"
 TIME_LIMIT = 60.0  # seconds
 # In nodes. Boxes run unasked on a small island. Beyond the largest, their dense matrices outgrow
 # memory, and one box outlasts the time limit.
-SMALL_ISLAND, LARGEST_ISLAND = 0, 600
+SMALL_ISLAND, LARGEST_ISLAND = 60, 600
 
 
 @dataclass(frozen=True)
