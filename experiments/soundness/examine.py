@@ -34,6 +34,7 @@ from experiments.soundness.verdicts import (
     cost_as_stored,
     distance,
     faults_of,
+    faults_of_list,
 )
 
 STARTS = 16
@@ -181,11 +182,13 @@ def examine(
     limit: float = 0,
     show: Callable | None = None,
     probe: bool = False,
+    exhaustive: float = 0,
 ) -> tuple[Counter, dict[str, str]]:
     """The counts of one grid, and the evidence for its faults.
 
     A call may take `limit` seconds, more on a large grid, or any time if that is 0.
     `show` is given each result. `probe` also puts the tests to states that should fail them.
+    An `exhaustive` search is made too, with that time limit, unless it is 0.
     """
     rivals, rng = Rivals(grid, starts, seed), np.random.default_rng([11, seed])
     count, evidence, seconds = Counter(draws=1), {}, limit * (1 + len(grid.truth) / 50)
@@ -233,6 +236,20 @@ def examine(
                 check(f"best from {name}", verdict.best_certificate, best, best)
                 count[f"given states: {name}"] += 1
                 count[f"given states: {name}, certified"] += verdict.certificate.certified
+    options = grid.options | {"exhaustive": True, "time_limit": exhaustive}
+    if exhaustive and (result := call("exhaustive", cs.estimate, options=options)):
+        rivals.learn(result.voltage)
+        check("exhaustive", result.certificate, result.voltage, result.voltage)
+        evidence |= faults_of_list(rivals.beside(result.voltage), result)
+        most = result.objective + result.certificate.tolerance
+        tied = len([each for each in result.minima if each.objective <= most]) > 1
+        outcomes = {
+            "": True,
+            ", certified": result.certificate.certified,
+            ", with a complete list": result.minima_complete,
+            ", with a complete list of several optima": result.minima_complete and tied,
+        }
+        count.update(f"exhaustive searches{name}" for name, holds in outcomes.items() if holds)
     for name, state, options in probes(rivals, np.random.default_rng([13, seed])) if probe else ():
         if not (result := call(name, certify_at, state, options=options)):
             break

@@ -9,6 +9,7 @@ certificate is checked against the known states in its region. `grids.py` descri
 
 Results are appended to results/soundness-MODE.jsonl. After a change of code, pass --fresh.
 A few slow calls take most of the time. `--limit` cuts those off, and reports how many.
+`--exhaustive 2` also searches each grid for up to 2 seconds, and checks each complete list.
 """
 
 import argparse
@@ -33,14 +34,18 @@ ROOT = Path(__file__).resolve().parents[2]
 MATRIX_MODES = ("matrix", "dense")  # these draw matrices in place of grids
 
 
-def _record(seed: int, mode: str, starts: int = STARTS, limit: float = 0) -> dict:
+def _record(
+    seed: int, mode: str, starts: int = STARTS, limit: float = 0, exhaustive: float = 0
+) -> dict:
     began = process_time()
     if mode in MATRIX_MODES:
         h, traits = draw_matrix(seed, dense=mode == "dense")
         count, evidence = examine_matrix(h, seed, starts)
     else:
         traits = (grid := draw(seed, mode)).traits
-        count, evidence = examine(grid, seed, starts, limit, probe=mode in PROBED)
+        count, evidence = examine(
+            grid, seed, starts, limit, probe=mode in PROBED, exhaustive=exhaustive
+        )
     count["seconds in all"] = process_time() - began
     return {"seed": seed, "traits": traits, "count": count, "evidence": evidence}
 
@@ -89,7 +94,7 @@ def report(records: list[dict]) -> str:
     return "\n".join(lines)
 
 
-def explain(seed: int, mode: str, starts: int, folder: Path | None) -> bool:
+def explain(seed: int, mode: str, starts: int, folder: Path | None, exhaustive: float = 0) -> bool:
     """Print one seed in detail, write its files if asked, and say whether it has a fault."""
     grid, states = draw(seed, mode), {}
     print(grid.network, grid.traits, grid.options)
@@ -104,7 +109,9 @@ def explain(seed: int, mode: str, starts: int, folder: Path | None) -> bool:
     for k, (cost, voltage) in enumerate(known_states(seed, mode)):
         states[f"known {k}"] = voltage
         print(f"known {k}: costs {cost!r}, magnitudes {np.abs(voltage)[:16].round(4)}")
-    evidence = examine(grid, seed, starts, show=show, probe=mode in PROBED)[1]
+    evidence = examine(grid, seed, starts, show=show, probe=mode in PROBED, exhaustive=exhaustive)[
+        1
+    ]
     for fault, text in evidence.items():
         print(f"FAULT {fault}. {text}")
     if folder:
@@ -140,6 +147,9 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--starts", type=int, default=STARTS, help="random starts per island")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--limit", type=float, default=0, help="CPU seconds per call (Unix only)")
+    parser.add_argument(
+        "--exhaustive", type=float, default=0, metavar="SECONDS", help="check lists of optima"
+    )
     parser.add_argument("--out", type=Path, help="the file of results")
     parser.add_argument("--fresh", action="store_true", help="discard the results in that file")
     parser.add_argument("--seed", type=int, help="show this seed alone")
@@ -150,14 +160,15 @@ def main(arguments: list[str] | None = None) -> int:
     if args.seed is not None:
         if args.mode in MATRIX_MODES:
             return int(explain_matrix(args.seed, args.mode, args.starts, args.dump))
-        return int(explain(args.seed, args.mode, args.starts, args.dump))
+        return int(explain(args.seed, args.mode, args.starts, args.dump, args.exhaustive))
     if args.dump or len(args.seeds) > 2:
         parser.error("give at most two ends of a range of seeds, or --seed to go with --dump")
     path = args.out or ROOT / "results" / f"soundness-{args.mode}.jsonl"
     if args.fresh:
         path.unlink(missing_ok=True)
     seeds = range(*args.seeds)
-    records = run(seeds, args.mode, path, args.workers, starts=args.starts, limit=args.limit)
+    settings = {"starts": args.starts, "limit": args.limit, "exhaustive": args.exhaustive}
+    records = run(seeds, args.mode, path, args.workers, **settings)
     print(report(records))
     return int(any(record["evidence"] for record in records))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ ABOVE_TOLERANCE = "certified more than the tolerance above a known state"
 SWOLLEN = "certified, though x*Hx can rise by more than 1e-4 of itself"
 TWO_TOLERANCES = "a proof accepted for a point that `certify` rejects"
 FALSE_UNIQUE = "unique, but has a twin"
+MISSING_OPTIMUM = "a complete list that lacks a known optimum"
 FALSE_PROVED = "proved, but not certified"
 FALSE_REASON = "a reason with a certificate, or none without"
 UNASKED_ANGLES = "certified on an angle range that was not allowed"
@@ -34,6 +36,7 @@ FAULTS = (
     SWOLLEN,
     TWO_TOLERANCES,
     FALSE_UNIQUE,
+    MISSING_OPTIMUM,
     FALSE_PROVED,
     FALSE_REASON,
     UNASKED_ANGLES,
@@ -53,6 +56,8 @@ CUT_OFF = "a call cut off at the time limit, and not judged"
 NOTES = (BETTERED, FAR_TIE, WEAK_SEARCH, CUT_OFF)
 # `unique` puts all optima within 0.01 of one point, up to scale and phase.
 TWIN_DISTANCE = 0.03
+# A complete list has a state this near each optimum, at every bus.
+LISTED_DISTANCE = 0.0101
 
 
 class Rivals:
@@ -213,3 +218,24 @@ def faults_of(
             if met > high[k] + 1:
                 faults[BOUGHT] = f"costs {high[k]:.6g}, and {met:.6g} on the exact meters"
     return faults
+
+
+def faults_of_list(rivals: Rivals, result) -> dict[str, str]:
+    """A known state that is as good as the estimate, and that its complete list has not."""
+    if not result.minima_complete:
+        return {}
+    ranges = SimpleNamespace(
+        vm_range=result.minima_vm_range, angle_range_degree=result.minima_angle_range_degree
+    )
+    islands, known = rivals.grid.islands, rivals.within(region_of(ranges, result.voltage))
+    # Each island has its own tolerance, and only their sum is reported.
+    room = 0.9 * result.certificate.tolerance if len(islands) == 1 else 0.0
+    for island, states in zip(islands, known, strict=True):
+        listed = np.array([minimum.voltage[island.nodes] for minimum in result.minima])
+        most = min(cost_as_stored(island, each.voltage)[0] for each in result.minima) + room
+        for state in (s for s in states if s.cost <= most * (1 + 1e-9) + 1e-13):
+            turn = 0 if island.is_angle.any() else np.angle(listed.conj() @ state.voltage)
+            apart = np.abs(listed.T * np.exp(1j * turn) - state.voltage[:, None]).max(axis=0).min()
+            if apart > LISTED_DISTANCE:
+                return {MISSING_OPTIMUM: f"a state {apart:.3g} away costs {state.cost!r}"}
+    return {}
