@@ -12,6 +12,7 @@ from certsync.linalg.rows import lay_out
 
 DATA = Path(__file__).parent / "data"
 PAPER_CASES = [row.split(",")[0] for row in (DATA / "paper_table1.csv").read_text().split()[1:]]
+QUICK_TESTS = "local", "floor", "sector"  # without branch and prune, small cases can stay open
 mp = mpmath.mp.clone()
 mp.dps = 120
 

@@ -15,7 +15,7 @@ def test_a_fresh_process_estimates_without_the_heavy_libraries():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert done.returncode == 0 and "certified" in done.stdout
     loaded = set(done.stderr.split())
-    assert "numba" in loaded
+    assert "numba" in loaded and "certsync.estimation.bounds.boxes" not in loaded
     assert not loaded & {"cvxpy", "pymanopt", "matplotlib", "pandas", "pandapower", "joblib"}
 
 

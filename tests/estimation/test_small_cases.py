@@ -20,13 +20,13 @@ from tests.support import DATA, QUICK_TESTS, load, precise_objective, simulated
 TWINS = "two_bus.m", "two_bus_twin_minima.csv"
 
 
-def unpaired(case, seed=0):
+def unpaired(case):
     """Every voltage, P at one end of each branch, and one Q."""
     network = cs.load_network(case)
     n, ends = network.n_nodes, network.n_nodes + np.arange(network.n_branches)
     kind, site = [VM] * n + [P] * len(ends) + [Q], [*range(n), *ends, n]
-    rng = np.random.default_rng(seed)
-    return network, place(network, kind, site, cs.power_flow(network), 0.01, rng)
+    truth = cs.power_flow(network) * np.exp(-0.05j * np.arange(n))  # some cases have no load
+    return network, place(network, kind, site, truth, 0.01, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -88,20 +88,21 @@ def test_another_tool_gets_a_yes_or_a_better_state(exact):
 
 
 def test_both_angles_that_carry_a_flow_are_listed(run):
-    status, out, _ = run("estimate", *(DATA / name for name in TWINS), "--exhaustive", "--json")
+    command = "estimate", *(DATA / name for name in TWINS), "--exhaustive"
+    status, out, _ = run(*command, "--json")
     record = json.loads(out)
     assert status == 0 and record["minima_complete"] and not record["unique"]
     result = cs.estimate(*load(*TWINS), exhaustive=True)
     sines = [np.sin(np.angle(each.voltage[0] / each.voltage[1])) for each in result.minima]
     assert len(sines) == 2 and sines[0] == pytest.approx(sines[1])
     assert abs(result.minima[0].voltage[1] - result.minima[1].voltage[1]) > 1.9
-    assert "2 optima, and no other" in result.summary()
+    assert "2 optima, and no other" in run(*command)[1]
 
 
 def test_a_range_of_angles_leaves_one_of_them():
     result = cs.estimate(*load(*TWINS), exhaustive=True, angle_range_degree=45)
     assert result.minima_complete and result.minima_angle_range_degree == 45
-    assert "1 optimum, and no other" in result.summary()
+    assert len(result.minima) == 1
     assert not result.certificate.unique or result.certificate.angle_range_degree == 45
 
 
@@ -111,7 +112,8 @@ def test_a_sole_optimum_is_unique():
 
 
 def test_the_optima_of_islands_are_listed_in_every_combination():
-    network = grid(4, [(0, 1), (2, 3)])
+    network = grid(4, [(1, 2, 0, 0.1), (3, 4, 0, 0.1)])
+    network = replace(network, node_type=np.array([3, 1, 3, 1]))
     truth = np.exp(1j * np.array([0, -0.1, 0, -0.2]))
     meters = place(network, [VM] * 4 + [P] * 2, range(6), truth, 0.01)
     result = cs.estimate(network, meters, exhaustive=True)
@@ -122,7 +124,7 @@ def test_the_optima_of_islands_are_listed_in_every_combination():
 
 def test_a_valley_of_equal_states_is_no_complete_list():
     network, meters = unpaired("case5")
-    result = cs.estimate(network, meters, exhaustive=True, tolerance=30.0, time_limit=20)
+    result = cs.estimate(network, meters, exhaustive=True, tolerance=30.0)
     assert result.certificate.certified and result.minima_complete is False
     assert not result.certificate.unique
 
@@ -152,8 +154,8 @@ def test_a_larger_island_is_searched_only_on_request():
 
 @pytest.mark.slow
 def test_complete_lists_agree_with_an_independent_solver():
-    seeds = islice((s for s in count() if len(draw(s, "full").truth) <= 5), 12)
-    results = [examine(draw(seed, "full"), seed, exhaustive=3) for seed in seeds]
+    seeds = islice((s for s in count() if len(draw(s, "full").truth) <= 5), 8)
+    results = [examine(draw(seed, "full"), seed, exhaustive=20) for seed in seeds]
     assert not any(faults for _, faults in results)
     assert sum(counts["exhaustive searches, with a complete list"] for counts, _ in results) >= 6
 

@@ -17,7 +17,7 @@ from certsync.certificate import UNIQUENESS_RADIUS, Bound, Certificate
 from certsync.errors import SolverError
 from certsync.estimation.bounds.boxes.layout import Layout
 from certsync.estimation.bounds.boxes.meters import Meters, pose_rows
-from certsync.estimation.bounds.boxes.tree import Tree, Visit
+from certsync.estimation.bounds.boxes.tree import REACH, Tree, Visit
 from certsync.estimation.bounds.candidate import Assessment, Candidate, Finding, Listing
 from certsync.estimation.bounds.evidence import BoxEvidence
 from certsync.estimation.bounds.region import (
@@ -35,8 +35,6 @@ from certsync.estimation.solve.record import DISTINCT, difference
 from certsync.linalg.form import EPS
 
 _FLOOR = 0.5  # of the range, unless the caller gives one
-# A state this near an optimum, in 2-norm, is not another. The rest is for merging it into `minima`.
-_REACH = UNIQUENESS_RADIUS - DISTINCT
 _NEARLY_MET = 1e-7  # a guess that misses no exact meter by more has about the cost that it seems to
 _PROGRESS_SECONDS = 3.0
 
@@ -136,21 +134,18 @@ class _BoxSearch:
         threshold = candidate.objective + candidate.rounding + candidate.tolerance
         if (tree := self._tree(self.region, threshold)) is None:
             return None, ()
-        known, flat = [solution.voltage], False
-        tree.excused.append((solution.voltage, _REACH))
+        known = [solution.voltage]
+        tree.excused.append(solution.voltage)
         for guess, minimum in self._minima(tree, known, math.inf, "other optima"):
             if minimum.objective < solution.objective - candidate.tolerance:
                 return None, (minimum.voltage,)
             if not (minimum.converged and minimum.objective < threshold + candidate.tolerance):
                 continue
-            if all(self._apart(v, minimum.voltage) > DISTINCT for v, _ in tree.excused):
-                tree.excused.append((minimum.voltage, _REACH))
-            elif self._cost(guess) < threshold and self._apart(guess, minimum.voltage) > _REACH:
-                # A valley of equal states, which no list can hold. Look for optima beyond it.
-                tree.excused.append((minimum.voltage, 2 * self._apart(guess, minimum.voltage)))
-                flat = True
-        optima = tuple(v for v, reach in tree.excused if reach == _REACH)
-        complete = not (len(tree) or flat)
+            if all(self._apart(v, minimum.voltage) > DISTINCT for v in tree.excused):
+                tree.excused.append(minimum.voltage)
+            elif self._cost(guess) < threshold and self._apart(guess, minimum.voltage) > REACH:
+                break  # a valley of equal states, which no list can hold
+        optima, complete = tuple(tree.excused), not len(tree)
         ranges = self.region.vm_range, self.region.angle_range_degree
         return Listing(*ranges, threshold, optima, complete), optima[1:]
 
@@ -200,7 +195,7 @@ class _BoxSearch:
 
     def _promising(self, visit: Visit, tree: Tree, known: list[ComplexArray]) -> bool:
         """A guess under the threshold, or a small box that no known minimum accounts for."""
-        if any(self._apart(v, visit.voltage) < reach for v, reach in tree.excused):
+        if any(self._apart(v, visit.voltage) < REACH for v in tree.excused):
             return False
         if self._cost(visit.voltage) < tree.threshold:
             return True

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
+from certsync.certificate import UNIQUENESS_RADIUS
 from certsync.estimation.bounds.boxes import intervals as iv
 from certsync.estimation.bounds.boxes.box import (
     ANGLE,
@@ -24,6 +25,8 @@ from certsync.estimation.bounds.boxes.multipliers import Fit, tighten
 from certsync.estimation.bounds.boxes.narrowing import narrow
 from certsync.estimation.bounds.region import Region
 
+# In 2-norm. The last tenth is left for the distance at which a list takes two minima for one.
+REACH = 0.9 * UNIQUENESS_RADIUS
 _GOOD_PROGRESS = 0.15  # a box whose sides shrink by this share on average is not split yet
 _CUT = 0.5137  # off the middle, where the best state tends to lie
 _THINNEST = 1e-12  # a side that is no wider is not cut
@@ -40,13 +43,13 @@ class Visit(NamedTuple):
 class Tree:
     """Every state of the first box that costs less than `threshold` is in an open box or excused.
 
-    The threshold may be lowered at any time. A state is *excused* if it lies within the distance
-    that `excused` gives from one of its states.
+    The threshold may be lowered at any time. A state is *excused* if it lies within `REACH` of one
+    of the states in `excused`.
     """
 
     def __init__(self, meters: Meters, layout: Layout, box: Box, threshold: float) -> None:
         self.meters, self.layout, self.threshold = meters, layout, threshold
-        self.excused: list[tuple[ComplexArray, float]] = []
+        self.excused: list[ComplexArray] = []
         self._rows = blank_enclosure(meters, layout.sides, layout.n)
         self._order = count(0, -1)  # among equal bounds the newest goes first
         self._open: list[tuple[float, int, Box]] = []
@@ -74,7 +77,7 @@ class Tree:
         if (fit := self.shrink(box, deadline)) is None:
             return None
         widths, may_turn = self._widths(box), not len(self.layout.framed)
-        if any(farthest(box, v, may_turn=may_turn) < reach for v, reach in self.excused):
+        if any(farthest(box, v, may_turn=may_turn) < REACH for v in self.excused):
             return None
         share = iv.down(fit.least * fit.least)
         room = iv.down(self.threshold - self.meters.constant)

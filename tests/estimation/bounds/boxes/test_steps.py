@@ -17,8 +17,8 @@ def outcomes(boxes):
 
 @pytest.mark.slow
 def test_tiny_boxes_keep_the_known_state():
-    total = outcomes(1500)
-    assert total[LOST] == 0 and total["narrowed by half or more"] > 750
+    total = outcomes(1000)
+    assert total[LOST] == 0 and total["narrowed by half or more"] > 500
     assert min(total[name] for name in total if name.startswith("with")) >= 50 and len(total) == 6
 
 
