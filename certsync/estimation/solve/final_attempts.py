@@ -20,13 +20,16 @@ from certsync.estimation.problem.wls import WlsProblem, pose_meters
 from certsync.estimation.solve.minimum import find_minimum
 from certsync.grid.measurements import VM
 
+_SMALL_WITH_MISFIT = 20  # nodes: on more, large residuals need far more boxes than the budget
 _ROUNDS = 5  # of the search for multipliers, once the trouble is gone
 
 
 def boxes(candidate: Candidate, so_far: Assessment) -> Finding | None:
     """Branch and prune on a small island, within a budget of boxes."""
-    small = candidate.problem.network.n_nodes <= SMALL_ISLAND
-    if not (small and candidate.allowed and "boxes" in candidate.request.tests):
+    problem, n = candidate.problem, candidate.problem.network.n_nodes
+    if not (n <= SMALL_ISLAND and candidate.allowed and "boxes" in candidate.request.tests):
+        return None
+    if n > _SMALL_WITH_MISFIT and problem.fits_poorly(candidate.solution.predicted):
         return None
     from certsync.estimation.solve.branching import decide_on_budget
 

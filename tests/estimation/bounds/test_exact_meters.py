@@ -10,14 +10,14 @@ from certsync.estimation.baselines.lifting import lift
 from certsync.estimation.bounds.attempts import certify_solution
 from certsync.estimation.bounds.evidence import pose_test
 from certsync.estimation.bounds.expansion import Expansion
-from certsync.estimation.bounds.request import TESTS, Request
+from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.exact_meters import allowed_miss
 from certsync.estimation.problem.wls import pose
 from certsync.estimation.solve.feasibility import with_least_multipliers
 from certsync.estimation.solve.minimum import find_minimum
 from tests.estimation.bounds.instances import Instance, value_of
 from tests.estimation.metering import IM, VA, VM, P, Q, grid, place, read, with_meter
-from tests.support import load, precise_objective
+from tests.support import QUICK_TESTS, load, precise_objective
 
 NETWORK = grid(4, [(1, 2, 0.02, 0.1), (2, 3, 0.02, 0.1), (1, 4, 0, 0.4)])
 # P at bus 2, and the two flows that add up to it
@@ -48,7 +48,7 @@ def pushed(problem, solution, size):
 
 
 @pytest.mark.parametrize("rigorous", [False, True])
-@pytest.mark.parametrize("name", TESTS)
+@pytest.mark.parametrize("name", QUICK_TESTS)
 def test_each_form_lies_below_the_objective_at_a_point_that_misses(name, rigorous):
     needed = 0
     for seed in range(5):

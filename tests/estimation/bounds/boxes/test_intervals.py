@@ -15,7 +15,9 @@ def intervals(count, reach):
     rng = np.random.default_rng(0)
     for _ in range(count):
         low = rng.choice([rng.uniform(-reach, reach), rng.integers(-4, 5) * math.pi / 2])
-        high = low + rng.choice([0, 10 ** rng.uniform(-15, 0), rng.uniform(0, 7)], p=[0.2, 0.5, 0.3])
+        high = low + rng.choice(
+            [0, 10 ** rng.uniform(-15, 0), rng.uniform(0, 7)], p=[0.2, 0.5, 0.3]
+        )
         inside = [mp.mpf(low) + t * (mp.mpf(high) - low) for t in (0, 1, 0.5, *rng.random(3))]
         peaks = [k * mp.pi for k in range(math.floor(low / 3.2) - 9, math.ceil(high / 3) + 9)]
         yield (float(low), float(high)), inside + [t for t in peaks if low <= t <= high]
@@ -25,9 +27,7 @@ def holds(interval, exact):
     return interval[0] <= exact <= interval[1]
 
 
-@pytest.mark.parametrize(
-    ("ours", "exact"), [(iv.exp, mp.exp), (iv.cos, mp.cos), (arctan, mp.atan)]
-)
+@pytest.mark.parametrize(("ours", "exact"), [(iv.exp, mp.exp), (iv.cos, mp.cos), (arctan, mp.atan)])
 def test_a_function_holds_every_value(ours, exact):
     for a, members in intervals(300, 40):
         assert all(holds(ours(a), exact(t)) for t in members), a
