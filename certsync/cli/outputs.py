@@ -70,7 +70,9 @@ class Outputs:
                 from certsync.io.tables.workbook import MAX_SHEET_ROWS
 
                 if rows >= MAX_SHEET_ROWS:
-                    raise InputError(f"a sheet cannot hold {rows:,} rows: use .csv", path)
+                    raise InputError(
+                        f"a sheet cannot hold {rows:,} rows: use .csv or .parquet", path
+                    )
 
     def figures(self, network: Network, meters: Measurements, result: Estimate) -> Figures:
         """Failing here must not lose the state."""

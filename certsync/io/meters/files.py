@@ -27,7 +27,7 @@ def read_measurements(
     skip_unsupported: bool = False,
     sheet: str | None = None,
 ) -> Measurements:
-    """Read meters from a text file, a workbook, a DataFrame or a pandapower net.
+    """Read meters from a text file, a workbook, a Parquet file, a DataFrame or a pandapower net.
 
     Meters that are switched off (no value, NaN, or an infinite sigma) are left out.
     Meters that the model has no place for (on a shunt, or reading something on an element
@@ -58,7 +58,7 @@ def read_measurements(
 def write_measurements(
     path: str | os.PathLike[str], measurements: Measurements, network: Network
 ) -> None:
-    """Write a meter table (.csv, .tsv or .xlsx) that `read_measurements` reads back."""
+    """Write a meter table (.csv, .tsv, .xlsx or .parquet) that `read_measurements` reads back."""
     write_table(path, meter_columns(measurements, network))
 
 

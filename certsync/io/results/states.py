@@ -93,7 +93,7 @@ def write_state(
     *,
     measurements: Measurements | None = None,
 ) -> None:
-    """Write a state table to a path (.csv, .tsv or .xlsx), or fill a pandapower net's res_*_est.
+    """Write a state table (.csv, .tsv, .xlsx or .parquet), or fill a pandapower net's res_*_est.
 
     Each island is turned so that its reference bus has the angle that the case gives it.
     Pass the `measurements` to keep an island that has an angle meter in that meter's frame.

@@ -1,4 +1,4 @@
-"""Reading named columns from a text file, a workbook or a DataFrame."""
+"""Reading named columns from a text file, a workbook, a Parquet file or a DataFrame."""
 
 import os
 import re
@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from itertools import chain, compress
 from typing import Any, TypeVar
 
@@ -16,18 +15,17 @@ from certsync._arrays import Array, BoolArray, IntArray, RealArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.io.tables import delimited, skipped
 from certsync.io.tables.cells import Cell, Notation, as_cell, shown
+from certsync.io.tables.frames import Labelled, frame_cells, is_frame, labelled
 from certsync.io.tables.header import (
     INDEX,
-    TIME_COLUMNS,
     Block,
     Finder,
     Header,
     Layout,
     best_header,
     checked,
-    column_name,
-    is_time,
 )
+from certsync.io.tables.parquet import ParquetFile, is_parquet
 from certsync.io.text import TextFile, decode, first_bytes, read_bytes
 
 MAX_ROWS = 10_000_000
@@ -51,7 +49,7 @@ class Table:
     source: str
     header: Header
     columns: dict[str, list[Cell]]
-    word: str  # what `places` holds: "line" or "index"
+    word: str  # what `places` holds: "line", "index" or "row"
     places: Array
     point_by_default: bool  # 1.234 is a decimal unless other numbers say otherwise
     # Nothing else in the source could tell two rows apart: no other column, index or heading
@@ -172,6 +170,10 @@ def read_table(source: Any, layouts: Sequence[Layout], sheet: str | None = None)
         return replace(table, is_whole=False)  # cells without a title, and formats, are not read
     if sheet is not None:
         raise InputError(f"cannot read the sheet {sheet!r}: this is not a workbook", name)
+    if is_parquet(data):
+        file = ParquetFile(name, data)
+        _check_size(file.rows, name)
+        return _frame_table(next(labelled([file.whole()], file.has_index)), layouts, name)
     text = decode(data, name)
     chunks = delimited.in_chunks(text)
     header, delimiter = delimited.find_header(chunks, name, Finder(layouts))
@@ -181,8 +183,17 @@ def read_table(source: Any, layouts: Sequence[Layout], sheet: str | None = None)
 
 
 def read_pieces(source: Any, layouts: Sequence[Layout], sheet: str | None) -> Iterator[Table]:
-    """The table in pieces of consecutive rows if it is a large text with times, and else whole."""
-    if sheet is None and (text := large_text(source)):
+    """The table in pieces of consecutive rows if it has times, and else whole.
+
+    Workbooks, DataFrames, pipes and small texts are always whole.
+    """
+    if sheet is None and (file := parquet_on_disk(source)):
+        name = file_name(source)
+        tables = (_frame_table(f, layouts, name) for f in labelled(file.pieces(), file.has_index))
+        if (first := next(tables)).header.times:
+            yield from chain([first], tables)
+            return
+    elif sheet is None and (text := large_text(source)):
         name = file_name(source)
         header, delimiter = delimited.find_header(text, name, Finder(layouts))
         if header.times:
@@ -195,15 +206,22 @@ def read_pieces(source: Any, layouts: Sequence[Layout], sheet: str | None) -> It
 
 def large_text(source: Any) -> TextFile | None:
     """The text of a source that is a large ordinary file, and no workbook."""
-    if not (isinstance(source, str | os.PathLike) and os.path.isfile(name := os.fspath(source))):
+    if not (name := _ordinary_file(source)):
         return None
     if os.path.getsize(name) <= _LARGE_BYTES or is_workbook(first_bytes(name), name):
         return None
     return TextFile(name)
 
 
-def is_frame(source: Any) -> bool:
-    return hasattr(source, "columns") and hasattr(source, "iloc")
+def parquet_on_disk(source: Any) -> ParquetFile | None:
+    name = _ordinary_file(source)
+    return ParquetFile(name) if name and is_parquet(first_bytes(name)) else None
+
+
+def _ordinary_file(source: Any) -> str | None:
+    """The name of a file that can be read more than once."""
+    is_file = isinstance(source, str | os.PathLike) and os.path.isfile(source)
+    return os.fspath(source) if is_file else None
 
 
 def file_name(source: Any) -> str:
@@ -228,7 +246,11 @@ def _next_piece(blocks: Iterator[Block]) -> list[Block]:
 
 
 def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
-    frame, word = with_index_times(frame)
+    return _frame_table(next(labelled([frame])), layouts, source)
+
+
+def _frame_table(rows: Labelled, layouts: Sequence[Layout], source: str) -> Table:
+    frame, word = rows
     titles = [(None, [as_cell(title) for title in frame.columns])]
     header = checked(best_header(titles, layouts), layouts, source)
     _check_size(len(frame), source)
@@ -236,7 +258,7 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     if INDEX in header.layout.optional and word == INDEX:
         series.setdefault(INDEX, frame.index.to_series())
     for k in header.watched:
-        if frame.iloc[:, k].dtype.kind == "O":
+        if frame.iloc[:, k].dtype.kind in "OU":
             _check_units(list(map(str, frame.iloc[:, k])), header, k, source, None)
     columns = {name: frame_cells(values, name in header.times) for name, values in series.items()}
     places = frame.index.to_numpy()
@@ -247,37 +269,6 @@ def frame_table(frame: Any, layouts: Sequence[Layout], source: str) -> Table:
     table = Table(source, header, columns, word, places, True, whole)
     table = _without_blanks(table, lambda row: skipped.holds_text(frame.iloc[row]))
     return _without(table, skipped.repeated_headers(header, table.columns))
-
-
-def with_index_times(frame: Any) -> tuple[Any, str]:
-    """The frame with any times in its index made columns, and the word for its rows' labels."""
-    index, taken = frame.index, [column_name(as_cell(title)) for title in frame.columns]
-    levels = {}
-    for k, title in enumerate(index.names):
-        name = column_name(as_cell(title))
-        dtype = index.get_level_values(k).dtype
-        if not is_time(name) and (dtype.kind in "mM" or dtype.name.startswith("period")):
-            name = TIME_COLUMNS[0]
-        if is_time(name) and name not in taken:
-            levels[name] = k
-    if not levels:
-        return frame, INDEX
-    frame = frame.assign(**{name: index.get_level_values(k) for name, k in levels.items()})
-    if len(levels) < index.nlevels:
-        return frame.droplevel(list(levels.values())), INDEX
-    return frame.reset_index(drop=True), "row"
-
-
-def frame_cells(values: Any, times: bool) -> list[Cell]:
-    if times and values.dtype != object:  # one object per distinct time, not per row
-        code, distinct = values.factorize()
-        texts = [cell if isinstance(cell, int | float) else str(cell) for cell in distinct.tolist()]
-        return np.array([*texts, ""], dtype=object)[code].tolist()
-    cells = values.astype(object).where(values.notna().to_numpy(), "").tolist()
-    if times:  # as numbers, long ones would lose the digits that tell them apart
-        cells = [str(cell) if type(cell) in (int, Decimal) else cell for cell in cells]
-    plain = values.dtype.kind in "iuf" or set(map(type, cells)) <= {str}
-    return cells if plain else list(map(as_cell, cells))
 
 
 def _gather(blocks: Iterable[Block], header: Header, source: str, point_by_default: bool) -> Table:

@@ -17,18 +17,12 @@ from certsync._arrays import RealArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.io.tables import delimited
 from certsync.io.tables.cells import Cell, Moment, as_cell, is_number, shown, word
+from certsync.io.tables.frames import Labelled, frame_cells, is_frame, labelled
 from certsync.io.tables.header import may_be_label, starts_comment
 from certsync.io.tables.instants import scale
+from certsync.io.tables.parquet import ParquetFile, is_parquet
 from certsync.io.tables.pieces import ONE_SUBJECT
-from certsync.io.tables.reading import (
-    Table,
-    file_name,
-    frame_cells,
-    is_frame,
-    is_workbook,
-    large_text,
-    with_index_times,
-)
+from certsync.io.tables.reading import Table, file_name, is_workbook, large_text, parquet_on_disk
 from certsync.io.tables.shelf import Shelf
 from certsync.io.tables.time_columns import Label, split_by_time
 from certsync.io.tables.wide_cells import Numbers
@@ -80,7 +74,9 @@ class WideTable:
         self._shelf, self._shelved, self._places = Shelf(), array("q"), list[Any]()
         self._word, self._doubts = "line", dict[str, tuple[int, list[Any]]]()
         if is_frame(source):
-            self._read_frames([source])
+            self._read_frames(labelled([source]))
+        elif file := parquet_on_disk(source):
+            self._read_frames(labelled(file.pieces(), file.has_index))
         else:
             self._read_file()
         if not self._places:
@@ -109,6 +105,10 @@ class WideTable:
                 header, rows = read_sheet(data, name, self._finder, None)
                 self._begin(header, point_by_default=False)
                 self._read_rows(rows, cut_short=None)
+                return
+            if is_parquet(data):
+                file = ParquetFile(name, data)
+                self._read_frames(labelled(file.pieces(), file.has_index))
                 return
             text = delimited.in_chunks(decode(data, name))
         header, delimiter = delimited.find_header(text, name, self._finder)
@@ -192,9 +192,8 @@ class WideTable:
             return False
         return any(map(_is_instant, self._first_times))
 
-    def _read_frames(self, frames: Iterable[Any]) -> None:
-        for number, whole in enumerate(frames):
-            whole, self._word = with_index_times(whole)
+    def _read_frames(self, frames: Iterable[Labelled]) -> None:
+        for number, (whole, self._word) in enumerate(frames):
             if not number:
                 titles = [as_cell(title) for title in whole.columns]
                 header = self._finder.checked(self._finder.best([(None, titles)]), self.source)
@@ -204,8 +203,7 @@ class WideTable:
                 self._read_frame(whole.iloc[start : start + step])
 
     def _read_frame(self, frame: Any) -> None:
-        header, first = self._header, len(self._places)
-        places = frame.index.tolist() if self._word == "index" else range(first, first + len(frame))
+        header, places = self._header, frame.index.tolist()
         names, columns = np.array(self._numbered, dtype=int), header.columns
         position = np.array([columns[name] for name in self._numbered], dtype=int)
         plain = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])[position]

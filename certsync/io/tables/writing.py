@@ -13,14 +13,15 @@ import numpy as np
 from certsync._arrays import BoolArray, RealArray
 from certsync.errors import InputError
 from certsync.io.atomic import atomic_path
+from certsync.io.tables.parquet import write_parquet
 
 Columns = dict[str, list[Any]]
 
-_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".json", ".mat", ".m", ".parquet", ".gz")
+_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".json", ".mat", ".m", ".gz")
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) -> None:
-    """Write a workbook (.xlsx), tab-separated text (.tsv) or CSV. None is an empty cell."""
+    """Write a workbook (.xlsx), Parquet (.parquet), .tsv or else CSV. None is an empty cell."""
     _write(path, [columns])
 
 
@@ -63,7 +64,9 @@ def table_suffix(path: str | os.PathLike[str]) -> str:
     """The suffix of a table to write. One that names another format is refused."""
     name, suffix = os.fspath(path), Path(path).suffix.lower()
     if suffix in _OTHER_FORMATS:
-        raise InputError(f"cannot write a table as {suffix}: use .csv, .tsv or .xlsx", name)
+        raise InputError(
+            f"cannot write a table as {suffix}: use .csv, .tsv, .xlsx or .parquet", name
+        )
     return suffix
 
 
@@ -77,6 +80,8 @@ def _write(path: str | os.PathLike[str], parts: Iterable[Mapping[str, list[Any]]
             if len(rows) > MAX_SHEET_ROWS:
                 raise InputError("the table has more rows than a sheet holds: use .csv", name)
             write_sheet(temporary, rows)
+        elif suffix == ".parquet":
+            write_parquet(temporary, _rows(parts, list), name)
         else:
             with open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file:
                 delimiter = "\t" if suffix == ".tsv" else ","
