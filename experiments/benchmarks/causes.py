@@ -139,14 +139,12 @@ def _with_branch_missing(
     case = with_branches_out(real, 1, rng)
     meters = meters.select(case.site_node[meters.site] >= 0)
     missing = np.flatnonzero(real.in_service & ~case.in_service)
-    if not (
-        len(missing)
-        and cs.observability(case, meters, case.to_buses(case.stored_voltage)).observable
-    ):
-        return None
     try:
+        seen = cs.observability(case, meters, case.to_buses(case.stored_voltage)).observable
         meters = cs.simulate(real, cs.power_flow(real), meters, seed=rng)
-    except cs.SolverError:
+    except (cs.SolverError, cs.InputError):  # or it meters the angle of a current that has stopped
+        return None
+    if not (seen and len(missing)):
         return None
     return Spoiled(meters, int(missing[0]), network=case)
 

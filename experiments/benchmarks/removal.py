@@ -2,8 +2,8 @@
 
     python -m experiments.benchmarks.removal [CASE ...] [--seeds 5] [--rival N] [--controls N]
 
-Each bad meter is zeroed, negated, doubled or shifted by 10 to 100 sigma; a voltage meter is always
-shifted. Many such errors are too small to be seen. Costs are CPU times on a warm network, in clean
+Each bad meter is zeroed, negated, doubled or shifted by 10 to 100 sigma; only a power is zeroed or
+negated. Many such errors are too small to be seen. Costs are CPU times on a warm network, in clean
 estimates of the same meters. The rival, run on the first `--rival` seeds, is the classical rule:
 remove the meter with the largest normalized residual, fit again, and repeat. `--controls` counts
 the runs on clean data that lose a meter.
@@ -34,7 +34,9 @@ def with_gross_errors(
     noisy, value = np.flatnonzero(meters.sigma > 0), meters.value.copy()
     bad = rng.choice(noisy, round(_SHARE * len(noisy)), replace=False)
     shift = meters.sigma[bad] * rng.choice([-1, 1], len(bad)) * 10 ** rng.uniform(1, 2, len(bad))
-    way = np.where(np.isin(meters.kind[bad], [P, Q]), rng.integers(4, size=len(bad)), 3)
+    way, power = rng.integers(4, size=len(bad)), np.isin(meters.kind[bad], [P, Q])
+    way[~power & (way < 2)] = 3
+    shift = np.where(power, shift, np.maximum(shift, -np.abs(value[bad]) / 2))
     value[bad] = np.choose(way, [0, -value[bad], 2 * value[bad], value[bad] + shift])
     return replace(meters, value=value), bad
 

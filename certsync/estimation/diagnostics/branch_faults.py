@@ -173,7 +173,7 @@ def _shifted(base: Trial, promise: Promise) -> Explanation:
     )
     cause = Cause("phase shift", text, branch, value=float(shift))
     # Transformers in series fit alike. One that is known to shift is the likelier.
-    handicap = _HANDICAP / 2 if abs(stated) > 1e-6 else _HANDICAP
+    handicap = _HANDICAP / 2 if abs(stated) > 1 else _HANDICAP
     return Explanation(cause, trial, handicap, _ends(network, branch), float(error))
 
 

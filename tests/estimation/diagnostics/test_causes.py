@@ -185,7 +185,8 @@ def test_random_faults_are_named_and_never_falsely(case, layout):
             continue
         for seed in range(3):
             if spoiled := experiment.spoil(network, truth, layout, fault, seed):
-                found.append(experiment.verdict(diagnose(network, spoiled.meters), fault, spoiled))
+                cause = diagnose(spoiled.network or network, spoiled.meters)
+                found.append(experiment.verdict(cause, fault, spoiled))
     assert "wrong" not in found and found.count("right") >= 0.7 * len(found)
 
 
