@@ -2,7 +2,7 @@
 
     python -m experiments.benchmarks.year [CASE] [--snapshots 35040] [--workers 1] [--long]
 
-The meters are the `scada` layout. The state drifts through each day, and each reading is missing
+The meters are the `flows` layout. The state drifts through each day, and each reading is missing
 with probability `--gaps`. The command reads a wide CSV file, or with `--long` one row per reading,
 and writes the states. Memory is that of the largest process; CPU time is that of them all.
 """
@@ -33,7 +33,7 @@ def write_tables(folder: Path, case: str, count: int, gaps: float, long: bool) -
     """The command's arguments for these tables."""
     network, rng = cs.load_network(case), np.random.default_rng(0)
     truth = cs.power_flow(network)
-    meters = cs.simulate(network, truth, meters="scada")
+    meters = cs.simulate(network, truth, meters="flows")
     listed_file, readings_file = folder / "list.csv", folder / "readings.csv"
     cs.write_measurements(listed_file, meters, network)
     listed = pd.read_csv(listed_file, dtype=str, keep_default_na=False).drop(columns="value")
@@ -44,13 +44,12 @@ def write_tables(folder: Path, case: str, count: int, gaps: float, long: bool) -
     swings = 1 + 0.1 * np.sin(2 * np.pi * np.arange(PER_DAY) / PER_DAY)
     states = (network.to_nodes(abs(truth) * np.exp(1j * np.angle(truth) * s)) for s in swings)
     day = [kinds.read(network, meters.kind, meters.site, state) for state in states]
-    noisy = meters.sigma > 0
     with open(readings_file, "w") as file:
         print(f"time,value,{rows[0]}" if long else ",".join(["time", *names]), file=file)
         for k, time in enumerate(map(str, pd.date_range("2026", periods=count, freq="15min"))):
-            values = np.where(noisy, rng.normal(day[k % PER_DAY], meters.sigma), meters.value)
+            values = rng.normal(day[k % PER_DAY], meters.sigma)
             cells = [f"{value:.6f}" for value in values.tolist()]
-            for gap in np.flatnonzero(noisy & (rng.random(len(cells)) < gaps)):
+            for gap in np.flatnonzero(rng.random(len(cells)) < gaps):
                 cells[gap] = ""
             if long:
                 file.writelines(f"{time},{c},{r}\n" for c, r in zip(cells, rows[1:], strict=True))

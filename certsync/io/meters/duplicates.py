@@ -35,9 +35,9 @@ class Notes:
         """`rows` is a mask or positions. One `topic` gets one warning, with the first reason."""
 
         def text(count: int, places: list[Hashable]) -> str:
-            first = ", ".join(map(str, places))
+            first = ", ".join(map(str, places[:_SHOWN]))
             meters = "1 meter" if count == 1 else f"{count} meters"
-            more = ", ..." if count > _SHOWN else ""
+            more = ", ..." if len(places) > _SHOWN else ""
             return f"{table.source}: left out {meters} ({table.word} {first}{more}): {reason}"
 
         if len(places := table.places[rows]):
@@ -74,7 +74,8 @@ class Notes:
     def _add(self, topic: str, text: Callable[[int, list[Hashable]], str], places: Array) -> None:
         note = self._found.setdefault(topic, _Note(text))
         note.count += len(places)
-        note.first += places[: _SHOWN - len(note.first)].tolist()
+        if len(note.first) <= _SHOWN:  # in a wide table the same places recur
+            note.first = list(dict.fromkeys(note.first + places[: _SHOWN + 1].tolist()))
 
 
 @dataclass(frozen=True, eq=False)
