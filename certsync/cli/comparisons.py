@@ -90,8 +90,6 @@ def run_comparison(
         records = compare(
             subject.problem, names, truth=subject.truth, progress=progress, **settings
         )
-    if plot is not None:
-        plot_comparison(records, plot, subject.title)
     if as_json:
         say_json(subject.source | {"methods": [record.as_dict() for record in records]})
     else:
@@ -99,6 +97,8 @@ def run_comparison(
     if out is not None:
         points = {r.method: subject.written(r.x) for r in records if r.x is not None}
         write_points(out, points, subject.columns)
+    if plot is not None:
+        plot_comparison(records, plot, subject.title)
 
 
 def _angle_problem(inputs: Inputs) -> PhaseProblem:

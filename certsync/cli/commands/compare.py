@@ -87,7 +87,7 @@ def compare(
     from certsync.errors import InputError
     from certsync.io.matrices import is_matrix_file
 
-    check_outputs([plot, out], [case, meter_file])
+    check_outputs([plot, out], [case, meter_file, reading.readings])
     if is_matrix_file(case):
         if meter_file is not None:
             raise InputError("a matrix is the whole problem, and takes no meters", case)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from contextlib import nullcontext, suppress
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,14 +9,23 @@ import numpy as np
 from certsync._arrays import BoolArray
 from certsync.errors import InputError
 from certsync.grid.case import Case, case_of
-from certsync.grid.labels import Label
+from certsync.grid.labels import Label, Names
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.snapshot import KEPT_TOPOLOGIES
 from certsync.io.meters.places import OWN, SWITCHING_KINDS
 from certsync.io.meters.reader import MeterReader
 from certsync.io.meters.sites import look_up
-from certsync.io.tables.cells import Cell, Notation, Unreadable, as_cell, shown, whole_number, word
+from certsync.io.tables.cells import (
+    Cell,
+    Notation,
+    Unreadable,
+    as_cell,
+    is_number,
+    shown,
+    whole_number,
+    word,
+)
 from certsync.io.tables.reading import Table
 
 STATUS, TAP = SWITCHING_KINDS
@@ -129,15 +137,13 @@ class SwitchingReader:
             second = f"{word(first, 'element_type')} {whole_number(second, 'element')}"
         elif word(first, "bus") or not word(second, "branch"):
             raise ValueError(f"a {name} names its element in the column 'branch', and no bus")
-        for names in labels.switches, labels.branches:
-            with (
-                suppress(ValueError) if names.numbered else nullcontext()
-            ):  # for not being a number
-                if found := look_up(names, second, "branch")[1]:
-                    break
-        else:
+        fitting = [(n, f) for n in (labels.switches, labels.branches) if (f := _find(n, second))]
+        if not fitting:
             hint = labels.branches.hint or "use its own labels"
             raise ValueError(f"the case has no branch or switch {shown(second)}: {hint}")
+        if len(fitting) > 1:
+            raise ValueError(f"{shown(second)} names both a branch and a switch: give its label")
+        ((names, found),) = fitting
         label = names.labels[found[0]].item()
         if winding := word(side, "side"):
             if len(found) == 1:
@@ -149,6 +155,13 @@ class SwitchingReader:
 def require_meters(table: Table) -> None:
     if not len(table):
         raise InputError("the table has statuses or taps, but no meters", table.source)
+
+
+def _find(names: Names, cell: Cell) -> list[int]:
+    """A switch may go by text where the branches have numbers, and the other way round."""
+    if names.numbered and not is_number(cell):
+        return names.find(word(cell, "branch"))
+    return look_up(names, cell, "branch")[1]
 
 
 def _kind_name(cell: Cell) -> str:
