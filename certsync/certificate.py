@@ -16,11 +16,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from certsync._arrays import ComplexArray, IntArray, RealArray, largest
+from certsync._arrays import BoolArray, ComplexArray, IntArray, RealArray, largest, least
 from certsync.errors import InputError
 from certsync.linalg.ball import (
     above,
@@ -30,7 +30,8 @@ from certsync.linalg.ball import (
     magnitude,
     squared_modulus,
 )
-from certsync.linalg.dense import Form
+from certsync.linalg.cholesky import BlockFactor, factor_blocks
+from certsync.linalg.dense import AnyFactor, Form
 from certsync.linalg.eigen import definite_factor, generic_vector, lowest_eigenpair
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.linalg.rounding import EnclosedForm
@@ -40,6 +41,8 @@ RELATIVE_TOLERANCE = 1e-4
 ONE_STANDARD_ERROR = 1.0
 # "Unique" means that every point at least as good is this close in 2-norm, up to scale and phase.
 UNIQUENESS_RADIUS = 1e-2
+# If M has a margin off the anchors, a point as good as x has margin |w|^2 <= 4 gap.
+_MARGIN_PER_GAP = 4 / UNIQUENESS_RADIUS**2
 # A descent that has converged may still be this fraction of its objective above the minimum.
 _UNCONVERGED = 1e-10
 _EXACT_FIT = 1e-16  # in squared standard errors
@@ -153,8 +156,10 @@ def exact_fit_cost(weights: RealArray) -> float:
     loose one takes nothing from it. Where all meters are finer than that, the loosest sets the
     limit; one with a sigma of 1e3 or more is switched off, and has no say.
     """
+    if not len(weights) or largest(weights) <= 1e6:
+        return 1e-16 * float(weights.sum())
     in_use = weights[weights > 1e-6]
-    limit = max(1e6, -largest(-in_use)) if len(in_use) else 1e6
+    limit = max(1e6, least(in_use))
     return 1e-16 * float(np.minimum(weights, limit).sum())
 
 
@@ -393,41 +398,96 @@ def _anchors(slack: Slack, x: ComplexArray) -> IntArray | None:
     return anchors if np.count_nonzero(score[anchors] > 0) == len(anchors) else None
 
 
+class _Pinned:
+    """The terms of the pinned test, for a slack with these anchors."""
+
+    def __init__(self, slack: Slack, x: ComplexArray, anchors: IntArray) -> None:
+        form, moduli = slack.form, np.abs(x)
+        self.analysis, self.x, self.shift = form.analysis, x, -form.rounding
+        self.shift[anchors] = np.inf
+        kx, self.g = form.products(x)
+        self.size, anchor_size = largest(moduli), moduli[anchors]
+        self.lowest = slack.low[anchors] / anchor_size
+        self.highest = slack.high[anchors] / anchor_size
+        # The sizes of the terms of x*Mx, per row of the form and per variable
+        self.of_rows = np.abs(form.weights * kx) * form.row_sums[0]
+        self.of_variables = form.row_sums[2] + np.abs(form.diagonal)
+
+    def rounding(self, of_rows: Any, of_variables: Any, offset: Any) -> Any:
+        """The allowance, from sums of those sizes."""
+        noise = (of_rows + of_variables * self.size) * self.size
+        widest = max(1.0, largest(self.highest))
+        return 4 * EPS * (noise * widest * widest + abs(offset))
+
+    def least(self, factor: AnyFactor) -> RealArray:
+        """Per component, the least v*Mv, given a factor of at most M off the anchors."""
+        schur = (self.g.conj() * (self.x - factor.solve(self.g))).real
+        schur = group_sum(schur, self.analysis.components, self.analysis.n_components)
+        return np.asarray(schur * np.where(schur < 0, self.highest, self.lowest) ** 2)
+
+
+def _hoped_margin(rounding: float, objective: float) -> float:
+    """It makes a converged x unique, so that one factorization usually settles both questions."""
+    return 2 * _MARGIN_PER_GAP * min(rounding, 1e-9 * objective)
+
+
+def _needed_margin(value: float, objective: float) -> float:
+    return _MARGIN_PER_GAP * (max(objective - value, 0.0) + 4 * EPS * objective)
+
+
 def _pinned_bound(
     slack: Slack, x: ComplexArray, objective: float, tolerance: float
 ) -> Bound | None:
-    form, analysis = slack.form, slack.form.analysis
-    anchors = _anchors(slack, x)
-    if anchors is None:
+    if (anchors := _anchors(slack, x)) is None:
         return None
-    shift = -form.rounding
-    shift[anchors] = np.inf
-    kx, g = form.products(x)
-    moduli = np.abs(x)
-    size, anchor_size = largest(moduli), moduli[anchors]
-    lowest, highest = slack.low[anchors] / anchor_size, slack.high[anchors] / anchor_size
-    noise = np.abs(form.weights * kx) @ form.row_sums[0] * size
-    noise += (form.row_sums[2] + np.abs(form.diagonal)).sum() * size * size
-    widest = max(1.0, largest(highest))
-    rounding = float(4 * EPS * (noise * widest * widest + abs(slack.offset)))
-
-    # A point as good as x has margin |w|^2 <= 4 gap. Ask at once for the margin that makes a
-    # converged x unique, so that one factorization usually settles both questions.
-    per_gap = 4 / UNIQUENESS_RADIUS**2
+    form, test = slack.form, _Pinned(slack, x, anchors)
+    rounding = float(test.rounding(test.of_rows.sum(), test.of_variables.sum(), slack.offset))
     bound, too_much = None, np.inf
-    for margin in (2 * per_gap * min(rounding, 1e-9 * objective), 0.0):
-        if (factor := form.factor(shift - margin)) is None:
+    for margin in (_hoped_margin(rounding, objective), 0.0):
+        if (factor := form.factor(test.shift - margin)) is None:
             too_much = margin
             continue
-        schur = (g.conj() * (x - factor.solve(g))).real
-        schur = group_sum(schur, analysis.components, analysis.n_components)
-        value = float(slack.offset + schur.dot(np.where(schur < 0, highest, lowest) ** 2))
-        bound = Bound(value - rounding, rounding)
+        value = float(slack.offset + test.least(factor).sum())
         if objective - value <= tolerance:
-            needed = per_gap * (max(objective - value, 0.0) + 4 * EPS * objective)
-            unique = needed <= margin or (needed < too_much and bool(form.factor(shift - needed)))
-            return bound._replace(unique=unique)
+            needed = _needed_margin(value, objective)
+            unique = needed <= margin or (
+                needed < too_much and bool(form.factor(test.shift - needed))
+            )
+            return Bound(value - rounding, rounding, unique)
+        bound = Bound(value - rounding, rounding)
     return bound
+
+
+def block_bounds(
+    slack: Slack[HermitianForm], x: ComplexArray, objectives: Sequence[float]
+) -> list[Bound | None]:
+    """The pinned bounds of independent problems, whose slacks are the equal blocks of this one.
+
+    Its `offset` has an entry for each. A block that fails gets None, and costs the others nothing.
+    It is given only the first try of `lower_bound`, which may yet find it a bound.
+    """
+    form, count = slack.form, len(objectives)
+    if (anchors := _anchors(slack, x)) is None:
+        return [None] * count
+    block, test = np.arange(len(x)) // (len(x) // count), _Pinned(slack, x, anchors)
+    of_rows = group_sum(test.of_rows, block[form.rows.own_column], count)
+    rounding = test.rounding(of_rows, group_sum(test.of_variables, block, count), slack.offset)
+
+    def factor(matrix: HermitianForm, shift: RealArray, asked: BoolArray) -> BlockFactor:
+        return factor_blocks(matrix.analysis, matrix.values, matrix.diagonal + shift, block, asked)
+
+    holds = np.ones(count, dtype=bool)
+    if slack.premise is not None:
+        holds = factor(slack.premise[0], -slack.premise[0].rounding, holds).definite
+    margin = np.array(list(map(_hoped_margin, rounding.tolist(), objectives)))
+    factored, holds = factor(form, test.shift - margin[block], holds)
+    value = slack.offset + group_sum(test.least(factored), block[anchors], count)
+    needed = np.array(list(map(_needed_margin, value.tolist(), objectives)))
+    unique = holds & (needed <= margin)
+    if np.count_nonzero(unsure := holds & ~unique):
+        unique |= factor(form, test.shift - needed[block], unsure).definite
+    bounds = map(Bound, (value - rounding).tolist(), rounding.tolist(), unique.tolist())
+    return [bound if passed else None for bound, passed in zip(bounds, holds, strict=True)]
 
 
 def _shifted_bound(

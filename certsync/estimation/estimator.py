@@ -1,14 +1,16 @@
 """One estimate after another, on one network."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from typing import get_args
+from typing import Self, get_args
 
 import numpy as np
 
 from certsync._arrays import ComplexArray
 from certsync.certificate import default_tolerance
 from certsync.errors import InputError
+from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.bounds.region import USUAL, within
 from certsync.estimation.bounds.request import TESTS, Request
 from certsync.estimation.estimate import Settings, estimate_with
@@ -19,6 +21,8 @@ from certsync.estimation.results import Estimate
 from certsync.estimation.solve.stopping import may_be_followed
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network, require_network
+
+_MOST_MISSES = 4
 
 
 class Estimator:
@@ -60,6 +64,7 @@ class Estimator:
         self._may_follow = given is None or within(USUAL, given[~np.isnan(given)])
         self._last: ComplexArray | None = None
         self._layout = Layout(network)
+        self._misses = 0  # snapshots in a row on which the last multipliers did not pass
         request = Request(
             prove,
             tolerance,
@@ -74,6 +79,11 @@ class Estimator:
             request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial
         )
 
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _layout=copy(self._layout))
+        return other
+
     def estimate(self, measurements: Measurements) -> Estimate:
         """The next snapshot's estimate. Its meters need not be those of the last.
 
@@ -82,10 +92,35 @@ class Estimator:
         result = estimate_with(
             self.network, measurements, self._settings, self._start, self._last, self._layout
         )
-        request = replace(self._settings.request, previous=result.evidence)
-        self._settings = replace(self._settings, request=request)
+        self._remember(result.evidence)
+        request = self._settings.request
         # Trouble tends to last, and a shortcut that fails is wasted.
         live = result.voltage[(self.network.bus_node >= 0) & ~np.isnan(result.voltage)]
         promising = result.converged and may_be_followed(result.certificate, live, request)
         self._last = result.voltage.copy() if promising and self._may_follow else None
         return result
+
+    def _remember(self, evidence: tuple[Evidence | None, ...]) -> None:
+        """Keep the evidence whose multipliers the next snapshot will try first.
+
+        Those that were improved for one snapshot's gaps suit the next worse than their lender's.
+        So the lender stays, unless it has failed on its own meters, or several times in a row.
+        """
+        previous = self._settings.request.previous
+        lent = all(each is not None and each.lender is not None for each in evidence)
+        self._misses = 0 if lent else self._misses + 1
+        alike = len(previous) == len(evidence) and all(map(_differ_by_gaps, previous, evidence))
+        if not (lent or (alike and self._misses < _MOST_MISSES)):
+            self._lend(tuple(each and (each.lender or each) for each in evidence))
+
+    def _lend(self, evidence: tuple[Evidence | None, ...]) -> None:
+        request = replace(self._settings.request, previous=evidence)
+        self._settings, self._misses = replace(self._settings, request=request), 0
+
+
+def _differ_by_gaps(old: Evidence | None, new: Evidence | None) -> bool:
+    """Whether one test passed on one range for both, but not with the very same meters."""
+    if old is None or new is None or old.problem.indexing is new.problem.indexing:
+        return False
+    same_test = (old.test, old.region.vm_range) == (new.test, new.region.vm_range)
+    return same_test and old.problem.indexing.shares_pattern(new.problem.indexing)

@@ -1,10 +1,11 @@
 """Numeric Cholesky factorization on a fixed analysis: real, complex, or real 2 x 2 blocks."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from certsync._arrays import Array, IntArray, RealArray
+from certsync._arrays import Array, BoolArray, IntArray, RealArray
 from certsync.linalg import blocks
 from certsync.linalg._jit import kernel
 from certsync.linalg.analysis import Analysis
@@ -78,6 +79,32 @@ def cholesky(
     if least_pivot > 0 and head < analysis.n:
         least_pivot = min(least_pivot, _factor_tail(analysis, values, shifts, lower))
     return Factor(analysis, lower, least_pivot) if least_pivot > 0 else None
+
+
+class BlockFactor(NamedTuple):
+    factor: Factor  # of the definite blocks; the variables of the others are pinned
+    definite: BoolArray
+
+
+def factor_blocks(
+    analysis: Analysis, values: Array, shift: RealArray, block: IntArray, asked: BoolArray
+) -> BlockFactor:
+    """Factor each of the `asked` diagonal blocks that is definite. No entry may join two blocks.
+
+    `block` numbers that of each variable. `values` has one element per entry.
+    """
+    definite, diagonal = asked.copy(), analysis.start[:-1]
+    lower, work = np.empty_like(values), np.empty(analysis.n, dtype=values.dtype)
+    pattern = analysis.order, analysis.start, analysis.row
+    left = analysis.left_start, analysis.left_entry, analysis.left_end
+    while True:
+        lower[diagonal] = -1  # so the first that stays negative is the pivot that failed
+        shifts = np.where(definite[block], shift, np.inf)
+        least_pivot = _factor(*pattern, *left, values, shifts, lower, work)
+        failed = np.flatnonzero(lower[diagonal].real < 0)
+        if not len(failed):
+            return BlockFactor(Factor(analysis, lower, least_pivot), definite)
+        definite[block[analysis.order[failed[0]]]] = False
 
 
 def _factor_tail(analysis: Analysis, values: Array, shift: RealArray, lower: Array) -> float:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from certsync.errors import CertsyncError, InputError, SolverError
-from certsync.estimation.estimator import Estimator
 from certsync.estimation.results import Estimate
+from certsync.estimation.run import Run
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.snapshot import Snapshot, Time
@@ -45,28 +45,30 @@ def outcomes_of(
 
 
 def estimate_run(
-    estimator: Estimator, snapshots: Sequence[Snapshot], derive: Derive | None
+    estimator: Run, snapshots: Sequence[Snapshot], derive: Derive | None
 ) -> Generator[Outcome]:
     """The outcomes of snapshots that share the estimator's network."""
+    estimator.expect([each.measurements for each in snapshots if each.measurements is not None])
     for snapshot in snapshots:
         yield _outcome(estimator, snapshot, derive)
 
 
-def _estimator(network: Network, settings: dict[str, Any]) -> Estimator:
+def _estimator(network: Network, settings: dict[str, Any]) -> Run:
     """The settings, less those that have no meaning in this topology."""
     if not network.zero_injection.any():
         settings = settings | {"zero_injections": False}
     with suppress(InputError):
-        return Estimator(network, **settings)
-    return Estimator(network, **settings | {"start": None})  # it has no voltage at a bus now live
+        return Run(network, **settings)
+    settings = settings | {"start": None}  # it has no voltage at a bus now live
+    return Run(network, **settings)
 
 
-def _outcome(estimator: Estimator, snapshot: Snapshot, derive: Derive | None) -> Outcome:
+def _outcome(estimator: Run, snapshot: Snapshot, derive: Derive | None) -> Outcome:
     time, meters = snapshot.time, snapshot.measurements
     if meters is None:
         return Outcome(time, error=snapshot.error)
     try:
-        result = estimator.estimate(meters)
+        result = estimator.next()
     except CertsyncError as error:
         return Outcome(time, error=error.with_traceback(None))
     except Exception as error:

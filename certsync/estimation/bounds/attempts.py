@@ -40,7 +40,7 @@ def previous_multipliers(candidate: Candidate, so_far: Assessment) -> Finding | 
         if last and last.test == "floor" and indexing.shares_pattern(last.problem.indexing):
             span = last.region.vm_range
             if span in candidate.ranges[: _usual(candidate) + 1]:
-                return run_test(candidate, "floor", span, last.multipliers, _PREVIOUS_ROUNDS)
+                return run_test(candidate, "floor", span, rounds=_PREVIOUS_ROUNDS, lender=last)
     return None
 
 

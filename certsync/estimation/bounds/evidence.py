@@ -1,11 +1,12 @@
 """What a lower bound rests on. It is kept with the result, and its matrices are built on demand."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from certsync._arrays import ComplexArray, RealArray
+from certsync._caching import cached_property
 from certsync.certificate import Slack
 from certsync.errors import InputError
 from certsync.estimation.bounds.expansion import Expansion, expand
@@ -38,6 +39,8 @@ class Evidence:
     problem: WlsProblem
     solution: Solution
     region: Region
+    # In a series, the earlier evidence whose multipliers passed again without being improved
+    lender: "Evidence | None" = field(default=None, kw_only=True, repr=False)
 
     @property
     def buses(self) -> tuple[int, ...]:
@@ -82,6 +85,12 @@ class Evidence:
         )
         assert test is not None  # it applied when this evidence was made
         return test
+
+    @cached_property
+    def tuning(self) -> RealArray:
+        test = self.posed()
+        assert isinstance(test, FloorTest)
+        return test.tuning(self.multipliers)
 
     @property
     def _slack(self) -> Slack:

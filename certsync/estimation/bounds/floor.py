@@ -154,6 +154,32 @@ class FloorTest:
             link = np.where(graph.metered_links(problem.indexing)[:between], link, 0)
         return np.concatenate([prices, link, to_current])
 
+    def tuning(self, multipliers: RealArray) -> RealArray:
+        """The multipliers over the first ones. Unlike them, it carries over to other meters.
+
+        What is tuned to a gap would not suit the meter that returns there.
+        """
+        first, (nodes, links) = self.first_multipliers(), self._at_gaps
+        tuning = np.divide(multipliers, first, out=np.ones(len(first)), where=first > 0)
+        tuning[nodes], tuning[links] = np.maximum(tuning[nodes], 1), np.minimum(tuning[links], 1)
+        return tuning
+
+    def tuned(self, tuning: RealArray, group: IntArray | None = None) -> RealArray:
+        """The first multipliers, with another snapshot's `tuning`. Links at a gap get no more."""
+        first, links = self.first_multipliers(group), self._at_gaps[1]
+        multipliers = tuning * first
+        multipliers[links] = np.minimum(multipliers[links], first[links])
+        return multipliers
+
+    @cached_property
+    def _at_gaps(self) -> tuple[IntArray, IntArray]:
+        """Among the multipliers, the prices and the links of the nodes that have an unread site."""
+        indexing, (first, second) = self.expansion.problem.indexing, self.graph.shape.links
+        nodes = indexing.powers.rows.own_column[~indexing.read_sites]
+        at_gap = np.zeros(len(self.spare), dtype=bool)
+        at_gap[nodes] = True
+        return nodes, len(self._payer) + np.flatnonzero(at_gap[first] | at_gap[second])
+
     def may_pass(self, multipliers: RealArray, shift: float) -> bool:
         """The best case is that of moduli that pay any price, and need no links."""
         price, c_angle, link = self._split(multipliers)

@@ -9,6 +9,7 @@ from certsync._arrays import RealArray
 from certsync.certificate import Bound, Certificate, Status, lower_bound
 from certsync.estimation.bounds.candidate import Candidate, Finding, improves
 from certsync.estimation.bounds.evidence import Evidence, pose_test
+from certsync.estimation.bounds.floor import FloorTest
 from certsync.estimation.bounds.multipliers import Test
 from certsync.estimation.bounds.pairs import pairs_tie_every_node
 from certsync.estimation.bounds.region import Range, region
@@ -25,11 +26,12 @@ def run_test(
     multipliers: RealArray | None = None,
     rounds: int | None = None,
     hoped: Range = None,
+    lender: Evidence | None = None,
 ) -> Finding | None:
     """Improve the multipliers until they certify, or show no promise. None if it does not apply.
 
     After their first improvement they are tried on the wider range `hoped`, if one is given. A pass
-    there spares the try on `span`.
+    there spares the try on `span`. A `lender`, an earlier snapshot, supplies the first ones.
     """
     problem, request = candidate.problem, candidate.request
     if name not in request.tests:
@@ -38,12 +40,15 @@ def run_test(
     where = region(problem, candidate.objective, span, angle)
     if (test := pose_test(name, candidate.expansion, where)) is None:
         return None
-    if multipliers is None:
+    if lender is not None and isinstance(test, FloorTest):
+        same = lender.problem.indexing is problem.indexing
+        multipliers = lender.multipliers if same else test.tuned(lender.tuning)
+    elif multipliers is None:
         multipliers = test.first_multipliers()
     growth: list[float] = []
     obstacles = None
     for left in range(rounds or request.rounds, 0, -1):
-        evidence = Evidence(name, multipliers, problem, candidate.solution, where)
+        evidence = Evidence(name, multipliers, problem, candidate.solution, where, lender=lender)
         bound = _bound(candidate, test, evidence)
         if candidate.judge(bound).certified:
             bound = _proved(candidate, evidence) if request.prove else bound
@@ -54,7 +59,7 @@ def run_test(
             break
         if (step := test.improve(multipliers, candidate.rng)) is None:
             break
-        multipliers, obstacles = step.multipliers, step.obstacles
+        multipliers, obstacles, lender = step.multipliers, step.obstacles, None
         growth.append(step.growth)
         if hoped and len(growth) == 1:
             wide = run_test(candidate, name, hoped, multipliers, rounds=1)

@@ -128,6 +128,10 @@ class Indexing:
         return read[self.of_powers][::2] | read[self.of_powers][1::2]
 
     @cached_property
+    def unread_sites(self) -> int:
+        return len(self.read_sites) - int(np.count_nonzero(self.read_sites))
+
+    @cached_property
     def coupled(self) -> BoolArray:
         """The nodes whose voltage some meter reads together with that of another."""
         coupled, currents = np.zeros(self.analysis.n, dtype=bool), self.currents.phasors.rows

@@ -1,5 +1,7 @@
 """Every place at which a series has had a meter, analysed once for all its snapshots."""
 
+from copy import copy
+
 import numpy as np
 
 from certsync._arrays import BoolArray, IntArray
@@ -25,6 +27,14 @@ class Layout:
         self._last: Indexing | None = None
         self._parts: dict[int, Layout] = {}
 
+    def __copy__(self) -> "Layout":
+        """One that goes its own way from here. Indexings never change, so they are shared."""
+        other = Layout(self.network)
+        other._seen, other._always_held = self._seen.copy(), self._always_held.copy()
+        other._whole, other._last = self._whole, self._last
+        other._parts = {number: copy(part) for number, part in self._parts.items()}
+        return other
+
     def add(self, kind: IntArray, site: IntArray) -> None:
         """Make room for these meters. It is cheapest to add all before the first is posed."""
         inside = not np.count_nonzero((site < 0) | (site >= self._seen.shape[1]))
@@ -42,9 +52,10 @@ class Layout:
         held = held_nodes(self.network, kind, site, noisy, fixed)
         self._always_held &= held
         if self._whole is None or not self._whole.allows(held):
-            self._whole = self._last = self._analyse(fixed)
-        assert self._last is not None
-        self._last = self._last.for_meters(self.network, kind, site, noisy, held)
+            self._whole, self._last = self._analyse(fixed), None
+        # The whole has no phasor meters of its own, so their pattern is that of the last snapshot.
+        like = self._last if self._last and self._last.has_phasors else self._whole
+        self._last = like.for_meters(self.network, kind, site, noisy, held)
         return self._last
 
     def of_island(self, number: int, part: Network, sites: IntArray) -> "Layout":

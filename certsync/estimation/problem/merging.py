@@ -70,7 +70,9 @@ def _average(
 
 def _repeated_exact(indexing: Indexing) -> IntArray:
     """The exact meters that are not the only ones of their kind at their site."""
-    stated = np.flatnonzero(~indexing.noisy)
+    stated = (~indexing.noisy).nonzero()[0]
+    if len(stated) < 2:
+        return stated[:0]
     keys = kinds.key(indexing.kind[stated], indexing.site[stated])
     _, same, count = np.unique(keys, return_inverse=True, return_counts=True)
     return stated[count[same] > 1]

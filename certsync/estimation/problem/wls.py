@@ -34,6 +34,7 @@ from certsync.linalg.form import EPS
 
 Magnitudes = Literal["auto", "fixed", "free"]
 
+ALL = slice(None)  # the quantities
 SIGNIFICANCE = 0.01  # of the chi-square test
 
 # The residual of an exact power is small within this many per unit, or within its rounding.
@@ -217,7 +218,7 @@ class WlsProblem:
         stated[self.indexing.quantity_index[~noisy]] = True
         stated[self.indexing.of_arguments] = False
         unknowns = 2 * self.network.n_nodes - np.count_nonzero(~self.indexing.phase_metered)
-        equations = noisy.sum() + stated.sum() + self.held_steps[:, 1].sum()
+        equations = sum(map(np.count_nonzero, (noisy, stated, self.held_steps[:, 1])))
         return int(equations - unknowns)
 
     def fits_poorly(self, predicted: RealArray) -> bool:
@@ -226,12 +227,10 @@ class WlsProblem:
         On a large grid the sum alone would hide a misfit in one place.
         """
         limit = chi_square_limit(max(self.degrees_of_freedom, 1))
-        return self.objective(predicted) > limit or self.has_outlier(predicted)
-
-    def has_outlier(self, predicted: RealArray) -> bool:
         misfit = self.weight * self.residual(predicted) ** 2
-        count = len(misfit) - 2 * np.count_nonzero(~self.indexing.read_sites)
-        return largest(misfit) > chi_square_limit(1, count)
+        count = len(misfit) - 2 * self.indexing.unread_sites
+        too_large = misfit.sum() + self.objective_offset > limit
+        return bool(too_large or largest(misfit) > chi_square_limit(1, count))
 
     def tolerance(
         self, objective: float, error: float, given: float | None, charge: float = 0.0
@@ -271,10 +270,10 @@ class WlsProblem:
             np.concatenate([family.size(voltage) for family, _ in self.indexing.families]) + 1e-100
         )
 
-    def objective_error(self, voltage: ComplexArray, predicted: RealArray) -> float:
-        """An allowance for the rounding in `objective`."""
+    def objective_error(self, voltage: ComplexArray, predicted: RealArray) -> Numbers:
+        """An allowance for the rounding in `objective`: a float, or a `Stack`'s array of them."""
         error = 2 * EPS * self.size(voltage)
-        return float((self.weight * error).dot(2 * np.abs(self.residual(predicted)) + error))
+        return self.dot(self.weight * error, 2 * np.abs(self.residual(predicted)) + error, ALL)
 
     def objective_above(self, voltage: ComplexArray) -> float:
         """A rigorous upper bound on F at these voltages, with held values set exactly right.
@@ -314,7 +313,7 @@ class WlsProblem:
 
     def dot(self, x: Numbers, y: Numbers, quantities: slice | IntArray) -> Numbers:
         """The sum of products that belong to these quantities. A `Stack` sums by snapshot."""
-        return dot(x, y)
+        return dot(x, y) if isinstance(x, Ball) else float(x.dot(y))
 
     def feasible(self, predicted: RealArray) -> bool:
         """Whether the residuals of the exact powers are small; see also `feasibility_cost`."""

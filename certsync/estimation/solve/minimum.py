@@ -9,7 +9,7 @@ import numpy as np
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.certificate import ONE_STANDARD_ERROR
 from certsync.estimation.problem.solution import Solution, evaluate
-from certsync.estimation.problem.wls import WlsProblem
+from certsync.estimation.problem.wls import ALL, WlsProblem
 from certsync.estimation.solve.feasibility import feasibility_cost, with_least_multipliers
 from certsync.estimation.solve.model import FullModel, full_model
 from certsync.linalg.form import EPS, HermitianForm
@@ -131,8 +131,8 @@ def level(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
     predicted = problem.predict(voltage)
     rate = degree * predicted
     weighted = problem.weight * rate
-    slope = problem.dot(weighted, problem.residual(predicted), slice(None))
-    curvature = problem.dot(weighted, rate, slice(None))
+    slope = problem.dot(weighted, problem.residual(predicted), ALL)
+    curvature = problem.dot(weighted, rate, ALL)
     if isinstance(slope, float):
         return voltage - slope / curvature * voltage if abs(slope) < _NEAR * curvature else voltage
     step = np.where(np.abs(slope) < _NEAR * curvature, slope / curvature, 0)  # per snapshot

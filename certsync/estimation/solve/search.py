@@ -40,7 +40,7 @@ from certsync.estimation.solve.starts import (
     nominal_magnitudes,
     planned_starts,
 )
-from certsync.estimation.solve.stopping import FEW_NODES, Standing, may_be_followed, why_stop
+from certsync.estimation.solve.stopping import FEW_NODES, Standing, why_stop
 from certsync.estimation.solve.stopping import implausible as implausible
 from certsync.linalg.form import HermitianForm
 from certsync.sync.descent import minimize
@@ -115,9 +115,8 @@ class Search:
         """Descend from the last snapshot's state alone, and say whether that leaves no doubt."""
         self.seconds.setdefault("start", 0.0)
         self._descend_from(Start.GIVEN, last)
-        self._stop, best = Stop.FOLLOWED, self.best
-        sure = may_be_followed(best.certificate, best.solution.voltage, self.request)
-        return sure and best.solution.converged and not best.suspect
+        self._stop = Stop.FOLLOWED
+        return self.best.leaves_no_doubt
 
     def conclude(self, magnitudes: RealArray) -> bool:
         """Settle the verdict, on a range that holds these `magnitudes` of all the islands.
