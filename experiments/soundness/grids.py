@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import certsync as cs
+from certsync.estimation.meters.idle import aimless_angles, without_idle_noise
 from experiments.soundness.model import (
     IA,
     IM,
@@ -232,6 +233,12 @@ def _spoil(plan: Plan, meters: Meters, core: int) -> Meters:
     return Meters(kind, site, value, sigma)
 
 
+def _as_fitted(meters: Meters) -> Meters:
+    """The estimator leaves out the angle of a current that reads zero, so its rivals must too."""
+    kept = ~aimless_angles(*meters)
+    return Meters(*(column[kept] for column in meters._replace(value=without_idle_noise(*meters))))
+
+
 def _determined(grid: Grid) -> bool:
     """Whether the meters' Jacobian has full rank at a random state."""
     rng = np.random.default_rng(0)
@@ -284,7 +291,7 @@ def _hard_grid(rng: np.random.Generator, phasors: bool) -> Grid:
                 np.array(plan.follows),
             )
             if _determined(Grid(network, meters, truth, follows=follows)):
-                meters = _spoil(plan, meters, len(rows))
+                meters = _as_fitted(_spoil(plan, meters, len(rows)))
                 traits = layout, *sorted(plan.traits), *["phasors"] * phasors
                 return Grid(network, meters, truth, traits, {}, follows, case)
 

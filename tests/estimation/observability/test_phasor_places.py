@@ -80,6 +80,8 @@ def test_rho_counts_every_meter(kinds):
     network, _, truth = simulated("case14")
     meters = cs.simulate(network, truth, place(network, *every_meter(network, kinds), truth))
     meters = meters.select((meters.kind < IM) | (meters.site >= 14))
+    idle = meters.site[(meters.kind == IM) & (meters.value < 0.03)]
+    meters = meters.select((meters.kind != IA) | ~np.isin(meters.site, idle))
     jacobian = dense_jacobian(network, meters.kind, meters.site, truth)[:, 14:] / 0.01
     if VA in kinds:
         turn = jacobian.sum(axis=1, keepdims=True)
