@@ -106,6 +106,13 @@ def test_a_switch_with_an_impedance_keeps_its_meter_in_the_list_while_it_is_open
     assert "does not read zero" in wrong.error.cause
 
 
+def test_a_switch_of_a_matpower_case_parts_its_buses():
+    network = cs.load_network(FIELD / "closed_switch.m")
+    table = pd.DataFrame({"kind": ["vm", "status"], "bus": [1, ""], "branch": ["", "Switch 1"]})
+    (snapshot,) = cs.read_snapshots(table.assign(value=[1, 0], sigma=[0.01, ""]), network)
+    assert (network.n_nodes, snapshot.network.n_nodes) == (2, 3)
+
+
 def test_one_snapshot_with_a_status_works_in_every_command(run, tmp_path):
     table, state, proof = (tmp_path / name for name in ("meters.csv", "state.csv", "proof.json"))
     table.write_text((FIELD / "square_branch4_open.csv").read_text() + "status,,4,,0,\n")

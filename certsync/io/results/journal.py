@@ -10,7 +10,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from tempfile import TemporaryFile, gettempdir
+from tempfile import TemporaryFile
 from time import monotonic
 from typing import Any, BinaryIO, Self
 
@@ -38,7 +38,7 @@ class Journal:
     def __init__(
         self, path: str | None, identity: dict[str, Any], run_length: int, *, resume: bool
     ) -> None:
-        self.path, self._name = path, path or gettempdir()
+        self.path, self._name = path, path or "a temporary file in TMPDIR"
         self.count, self.run_length = 0, run_length
         self._identity = json.loads(json.dumps(identity))
         self._start = self._end = 0  # of the whole entries

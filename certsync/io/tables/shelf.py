@@ -4,7 +4,7 @@ import pickle
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from tempfile import SpooledTemporaryFile, gettempdir
+from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
 from certsync.errors import InputError
@@ -43,5 +43,5 @@ def _temporary() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = f"cannot keep the table's rows here: {error.strerror}. TMPDIR names another folder"
-        raise InputError(cause, gettempdir()) from None
+        cause = f"cannot keep the table's rows in a temporary file: {error.strerror}"
+        raise InputError(f"{cause}. Set TMPDIR to a folder with more room") from None

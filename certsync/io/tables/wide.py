@@ -56,7 +56,7 @@ class WideTable:
     """The rows of a text file, a workbook, a Parquet file or a DataFrame.
 
     The columns of the names in `worded`, by position, are not read as numbers. With `lenient`, a
-    cell that is no number counts as empty, and does not spoil its row.
+    cell that is missing or no number counts as empty, and does not spoil its row.
     """
 
     def __init__(
@@ -104,7 +104,7 @@ class WideTable:
 
                 header, rows = read_sheet(data, name, self._finder, None)
                 self._begin(header, point_by_default=False)
-                self._read_rows(rows, cut_short=None)
+                self._read_rows(rows)
                 return
             if is_parquet(data):
                 file = ParquetFile(name, data)
@@ -113,8 +113,7 @@ class WideTable:
             text = delimited.in_chunks(decode(data, name))
         header, delimiter = delimited.find_header(text, name, self._finder)
         self._begin(header, point_by_default=delimiter == ",")
-        rows = delimited.records(text, header.line or 0, delimiter, name)
-        self._read_rows(rows, cut_short=lambda line: _is_unended(text, line))
+        self._read_rows(delimited.records(text, header.line or 0, delimiter, name))
 
     def _begin(self, header: Any, point_by_default: bool) -> None:
         self._header: WideHeader = header
@@ -125,65 +124,63 @@ class WideTable:
         self._numbers = Numbers(point_by_default)
         self.units += (Unit(name, text, header.line) for name, text in header.units.items())
 
-    def _read_rows(
-        self, rows: Iterable[tuple[int, list[Any]]], cut_short: Callable[[int], bool] | None
-    ) -> None:
+    def _read_rows(self, rows: Iterable[tuple[int, list[Any]]]) -> None:
         header = self._header
         numbered = _picker([header.columns[name] for name in self._numbered])
-
-        def data() -> Iterator[tuple[int, list[Cell]]]:
-            last, last_is_short = 0, False
-            for line, cells in rows:
-                given = len(cells)
-                cells += [""] * (header.width - given)
-                if self._holds_readings(line, cells):
-                    last, last_is_short = line, given < header.width
-                    if last_is_short:
-                        self._doubt(
-                            "has fewer cells than the header; the last count as empty", line
-                        )
-                    yield line, cells
-            if last_is_short and cut_short and cut_short(last):
-                raise self.error(last, "the file ends in the middle of this row: remove the row")
-
-        remaining = data()
-        while batch := list(islice(remaining, _BATCH_CELLS // header.width + 1)):
-            lines, cells = zip(*batch, strict=True)
+        data = self._data(rows)
+        while batch := list(islice(data, _BATCH_CELLS // header.width + 1)):
+            lines, cells, counts = zip(*batch, strict=True)
             faults: dict[int, str] = {}
+            for row, count in enumerate(counts):
+                if count < header.width and self._lenient:
+                    self._doubt("has too few cells, and the last count as empty", lines[row])
+                elif count < header.width:  # cut short, or a cell is lost and the rest have moved
+                    faults[row] = (
+                        f"the row has {count} cells, the header {header.width}. If only empty ones "
+                        "at its end are missing, skip_unusable=True (--skip-unusable) accepts it"
+                    )
             values = self._convert(lines, list(map(numbered, cells)), self._numbered, faults)
             self._keep(lines, values, faults, lambda k, rows=cells: [row[k] for row in rows])
 
-    def _holds_readings(self, line: int, cells: list[Cell]) -> bool:
-        """Whether this row is a snapshot. One that may hold data is not skipped in silence."""
+    def _data(self, rows: Iterable[tuple[int, list[Any]]]) -> Iterator[tuple[int, list[Cell], int]]:
+        """The rows that are snapshots: each line, its cells padded, and how many it had."""
+        header = self._header
+        for line, given in rows:
+            cells = given + [""] * (header.width - len(given))
+            if reason := self._reason_to_skip(line, cells):
+                self._doubt(f"{reason}, and is skipped", line)
+            if reason is not None:
+                continue
+            if any(str(cell).strip() for cell in cells[len(header.names) :]):
+                cause = f"the row has {len(cells)} cells, the header {header.width}"
+                raise self.error(line, f"{cause}: with decimal commas, separate by semicolons")
+            self._first_times = self._first_times or [cells[k] for k in header.positions.values()]
+            yield line, cells, len(given)
+
+    def _reason_to_skip(self, line: int, cells: list[Cell]) -> str | None:
+        """None for a snapshot, and "" for a row that surely holds no readings."""
         header, first = self._header, cells[0]
         times = [cells[k] for k in header.positions.values()]
         has_numbers = any(is_number(cells[k]) for k in header.columns.values())
         if isinstance(first, str) and starts_comment(first):
             if not has_numbers:
-                return False
+                return ""
             if not (may_be_label(first) and 0 in header.positions.values()):
-                return self._doubt("begins with #, and is skipped as a comment", line)
-        if not has_numbers or times == header.time_titles:
-            if self._finder.is_repeat(header, cells, self.source, line):
-                return False
-            if not any(map(_is_instant, times)):
-                return self._read_remark(line, cells)
-        if any(str(cell).strip() for cell in cells[len(header.names) :]):
-            cause = f"the row has {len(cells)} cells, the header {header.width}"
-            raise self.error(line, f"{cause}: with decimal commas, separate columns by semicolons")
-        if self._is_total(cells):
-            return self._doubt("sums up the others, and is skipped", line)
-        self._first_times = self._first_times or times
-        return True
+                return "begins with #"
+        may_be_header = not has_numbers or times == header.time_titles
+        if may_be_header and self._finder.is_repeat(header, cells, self.source, line):
+            return ""
+        if not has_numbers and not any(map(_is_instant, times)):
+            is_known = self._gives_units(line, cells) or all(map(_is_blank, cells))
+            return "" if is_known else "has text but no time and no number"
+        return "sums up the others" if self._is_total(cells) else None
 
-    def _read_remark(self, line: int, cells: list[Cell]) -> bool:
-        """A row with neither a time nor a number, which may give the units."""
-        texts = {name: str(cells[k]).strip() for name, k in self._header.columns.items()}
-        units = {name: text.strip("[]()") for name, text in texts.items() if text}
-        self.units += (Unit(n, text, line) for n, text in units.items() if self._is_unit(text))
-        if any(map(self._is_unit, units.values())) or not any(str(c).strip() for c in cells):
-            return False
-        return self._doubt("has text but no time and no number, and is skipped", line)
+    def _gives_units(self, line: int, cells: list[Cell]) -> bool:
+        """Whether it does. They are then added to `units`."""
+        texts = ((n, str(cells[k]).strip().strip("[]()")) for n, k in self._header.columns.items())
+        units = [Unit(name, text, line) for name, text in texts if text and self._is_unit(text)]
+        self.units += units
+        return bool(units)
 
     def _is_total(self, cells: list[Cell]) -> bool:
         """Only among times that are dates or numbers: elsewhere "max" may name a snapshot."""
@@ -233,7 +230,7 @@ class WideTable:
         for row, (column, cause) in unreadable.items():
             if self._lenient:
                 self._doubt("has a cell that is no number, which counts as empty", places[row])
-            else:
+            elif row not in faults:
                 faults[row] = (
                     f"in the column {shown(self._names[names[column]])}, {cause}; "
                     "skip_unusable=True (--skip-unusable) takes such a cell for an empty one"
@@ -273,7 +270,8 @@ class WideTable:
         if header.is_guessed and not _is_instant(first := self._times["time"][0], numbers=False):
             cause = f"the header has no column 'time', and {shown(first)} in the first is no date"
             raise InputError(cause, self.source, header.line)
-        found, twice = [], False
+        found: list[tuple[Label, int]] = []
+        twice = False
         for time, rows in split_by_time(times, ONE_SUBJECT):
             kept: dict[Any, int] = {}
             for row in rows.tolist():
@@ -291,11 +289,10 @@ class WideTable:
         row = self._row(number)
         return row.values.tobytes(), *row.words, row.fault
 
-    def _doubt(self, what: str, place: Any) -> bool:
-        """Note what a row does, for a warning. Returns False, as such a row is often skipped."""
+    def _doubt(self, what: str, place: Any) -> None:
+        """Note what a row does, for a warning."""
         count, first = self._doubts.get(what, (0, []))
         self._doubts[what] = count + 1, [*first, place][:_MOST_PLACES]
-        return False
 
     def _warn(self) -> None:
         for what, (count, first) in self._doubts.items():
@@ -317,8 +314,3 @@ def _is_blank(cell: Cell) -> bool:
 def _is_instant(cell: Cell, numbers: bool = True) -> bool:
     found = scale(cell.text if isinstance(cell, Moment) else str(cell))
     return bool(found) and (numbers or found != "number")
-
-
-def _is_unended(text: delimited.Text, line: int) -> bool:
-    """Whether this is the last line, and has no line end."""
-    return sum(chunk.count("\n") for chunk in text) < line

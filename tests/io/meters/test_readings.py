@@ -111,7 +111,6 @@ def test_what_is_left_out_is_named(read, content, warning):
         (WIDE.assign(time=0.5).to_csv(index=False).replace("time", "wind"), 1, "no column 'time'"),
         (with_cell("1,02"), 3, "34 cells"),
         (lines(HEAD, ROWS[0], ROWS[1][16:]), 3, "no time"),
-        (TEXT[:-30], 6, "ends in the middle"),
         (TEXT + WIDE[WIDE.columns[::-1]].to_csv(index=False), 7, "other columns"),
         (lines(HEAD), None, "no readings"),
         (TEXT.replace("M", "N"), None, "no header with the names"),
@@ -134,6 +133,15 @@ def test_a_bad_cell_spoils_only_its_snapshot(read, any_size, cell, cause):
 def test_a_cell_that_is_no_number_is_a_gap_on_request(read):
     with pytest.warns(cs.CertsyncWarning, match="line 3: .*no number"):
         assert_same(read(with_cell("?"), skip_unusable=True), read(with_cell("")))
+
+
+def test_a_row_that_is_cut_short_is_not_read_unless_on_request(read):
+    cut = TEXT.rsplit(",", 2)[0]
+    *whole, last = read(cut)
+    assert_same(whole, EXPECTED[:-1])
+    assert last.error.line == 6 and "31 cells, the header 33" in last.error.cause
+    with pytest.warns(cs.CertsyncWarning, match="line 6: .*too few cells"):
+        assert_same(read(cut, skip_unusable=True), read(cut + ",,"))
 
 
 def test_an_hour_that_comes_twice_is_not_averaged(read):
