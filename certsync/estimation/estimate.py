@@ -108,7 +108,8 @@ def estimate_with(
         known = [state for state in (start, last) if state is not None]
         if result := estimate_from_dirty_data(fitter, known, settings.bad_data_threshold):
             return result
-    return concluded(fitter, fitter.fit(start=start, last=last), settings)
+    fit = fitter.fit(start=start, last=last, provisional=settings.remove_bad_data)
+    return concluded(fitter, fit, settings)
 
 
 def fitter_for(

@@ -90,13 +90,17 @@ class Fitter:
         *,
         start: ComplexArray | None = None,
         last: ComplexArray | None = None,
+        provisional: bool = False,
     ) -> Fit:
         """Pose the problem, by default of all the meters, then search and certify each island.
 
         `start` is tried first. `last`, the previous snapshot's state, replaces the search if it
-        leads to a sure result. Both are voltages of the fitted nodes.
+        leads to a sure result. Both are voltages of the fitted nodes. A `provisional` fit may yet
+        lose meters, so no exhaustive search is spent on it.
         """
         seconds, request = self.seconds, self.request
+        if provisional and request.exhaustive:
+            request = request.quick
         reduction = reduction or self.reduction
         with timed(seconds, "setup"):
             problem = self.pose(reduction)

@@ -27,7 +27,8 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
     cause = fitter.diagnose(fit)
     while cause and cause.meter is not None and removable(fit.problem, cause.meter):
         notices.append(Notice("meter removed", f"{cause.text} It was removed."))
-        fit = fitter.fit(fit.reduction.without([cause.meter]), start=fit.found.solution.voltage)
+        fewer = fit.reduction.without([cause.meter])
+        fit = fitter.fit(fewer, start=fit.found.solution.voltage, provisional=True)
         cause = fitter.diagnose(fit)
 
     if not cause and fit.found.solution.feasible:
@@ -37,6 +38,9 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
         notices += doubts
         if out.any():
             fit = fitter.fit(search.reduction(out), start=search.solution.voltage)
+            return _result(fitter, fit, cause, notices)
+    if fitter.request.exhaustive:
+        fit = fitter.fit(fit.reduction, start=fit.found.solution.voltage)
     return _result(fitter, fit, cause, notices)
 
 

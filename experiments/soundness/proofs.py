@@ -22,6 +22,7 @@ import numpy as np
 
 import certsync as cs
 from certsync import checker
+from certsync.estimation.bounds.request import Request
 from certsync.study import solved_case
 from experiments.soundness.examine import known_states
 from experiments.soundness.grids import MODES, draw
@@ -58,7 +59,7 @@ def trial(seed: int, mode: str, path: Path) -> dict[str, int]:
     problem = grid.network, grid.measurements
     try:
         with warnings.catch_warnings(action="ignore"):
-            result = cs.estimate(*problem, **grid.options)
+            result = cs.estimate(*problem, tests=Request().quick.tests, **grid.options)
     except cs.CertsyncError:
         return count
     if not result.certificate.certified:

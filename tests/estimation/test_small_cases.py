@@ -14,7 +14,7 @@ from certsync.grid.measurements import VM, P, Q
 from experiments.benchmarks.small_cases import Row, draws
 from experiments.soundness.examine import examine
 from experiments.soundness.grids import draw
-from tests.estimation.metering import grid, place
+from tests.estimation.metering import grid, place, spoil
 from tests.support import DATA, QUICK_TESTS, load, precise_objective, simulated
 
 TWINS = "two_bus.m", "two_bus_twin_minima.csv"
@@ -144,6 +144,14 @@ def test_out_of_time_it_reports_progress_and_a_valid_bound(hard, monkeypatch, ca
     assert 190 < result.searches[0].boxes <= 200 and "s left" in caplog.text
     assert 0 < result.certificate.lower_bound < result.objective
     assert "--time-limit" in result.certificate.reason
+
+
+def test_after_a_removal_the_list_is_that_of_the_meters_kept():
+    network, meters, _ = simulated("case9", meters="all", sigma_vm=0.004, seed=0)
+    for bad in [], [20]:
+        given = spoil(meters, bad, 30)
+        result = cs.estimate(network, given, remove_bad_data=True, exhaustive=True)
+        assert list(result.removed) == bad and result.minima_complete
 
 
 def test_a_larger_island_is_searched_only_on_request():

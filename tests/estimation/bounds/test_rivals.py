@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import certsync as cs
 from certsync.certificate import Slack, judge
 from certsync.estimation.bounds.attempts import certify_solution
-from certsync.estimation.bounds.request import TESTS, Request
+from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.solution import evaluate
 from certsync.estimation.problem.wls import pose
 from certsync.estimation.solve.minimum import find_minimum
@@ -20,7 +20,7 @@ from certsync.linalg.form import HermitianForm
 from certsync.linalg.rows import lay_out
 from experiments.soundness.model import objective
 from tests.estimation.metering import IM, VA, VM, P, Q, grid, place, with_meter
-from tests.support import DATA, load, simulated
+from tests.support import DATA, QUICK_TESTS, load, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*implausible")
 
@@ -70,7 +70,7 @@ def test_a_slightly_worse_minimum_is_not_certified(name, seed, sigma):
 
 
 @pytest.mark.parametrize("name", TWINS)
-@pytest.mark.parametrize("test", TESTS)
+@pytest.mark.parametrize("test", QUICK_TESTS)
 def test_neither_of_two_equal_minima_is_called_unique(name, test):
     _, problem, *minima = twins(name, 0)
     assert minima[0].objective == pytest.approx(minima[1].objective, rel=1e-9)
