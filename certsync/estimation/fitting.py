@@ -30,7 +30,6 @@ from certsync.estimation.solve.search import Found, timed
 from certsync.estimation.solve.starts import no_load_phases
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.grid.zero_injections import with_zero_injections
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +61,12 @@ class Fitter:
         self.network, self.given, self.layout = network, given, layout
         self.request, self.magnitudes = request, magnitudes
         self.zero_injections = zero_injections and bool(network.zero_injection.any())
-        if zero_injections and not self.zero_injections:
-            with_zero_injections(network, given)  # warns that there are none
         self.seconds: dict[str, float] = {}
         self.iterations = 0
         self.partial = partial
         with timed(self.seconds, "setup"):
             shared = None if magnitudes == "fixed" else layout  # `reduce` leaves them as they are
-            self.reduction = reduce(network, given, self.zero_injections, partial, shared)
+            self.reduction = reduce(network, given, zero_injections, partial, shared)
 
     def starting_at(self, voltage: ComplexArray | None) -> ComplexArray | None:
         """A caller's bus voltages on the fitted nodes. In a partial estimate some may be NaN."""
