@@ -126,7 +126,6 @@ def test_a_table_that_cannot_be_written_costs_no_second_run(run, monkeypatch):
     assert pd.read_csv("state.csv").time.nunique() == TOTAL - 1
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 @pytest.mark.parametrize(
     "words",
     ["estimate square.csv", "estimate square_two_times.csv", "certify square.csv state.csv"],
@@ -197,6 +196,17 @@ def test_a_file_that_is_not_ours_to_resume_stays(run, content, cause):
     JOURNAL.write_text(content)
     status, _, err = run(*COMMAND, "--resume")
     assert status == 2 and cause in err and JOURNAL.read_text() == content
+
+
+def test_a_journal_of_format_1_is_resumed(run, monkeypatch):
+    shutil.copy(DATA / "series_format_1.resume", JOURNAL)
+    monkeypatch.setattr(command, "_identity", lambda *_: {})  # the case's digits vary by machine
+    tables = DATA / "field/square_list.csv", "--readings", DATA / "field/square_readings.csv"
+    status, out, err = run("estimate", SQUARE, *tables, "--out", "state.csv", "--resume")
+    assert status == 0 and "after 2 of 3" in err and "34.980244" in out
+    resumed = pd.read_csv("state.csv")
+    run("estimate", SQUARE, *tables, "--out", "state.csv")
+    pd.testing.assert_frame_equal(resumed, pd.read_csv("state.csv"))
 
 
 def test_two_runs_do_not_share_a_result_and_resuming_needs_one(run):
