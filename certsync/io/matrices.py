@@ -1,4 +1,4 @@
-"""A phase synchronization problem from a matrix file: .npy, .npz or .mtx. Nothing is unpickled."""
+"""A phase synchronization problem from a .npy, .npz, .mtx or .dat-s file. Nothing is unpickled."""
 
 import io
 import os
@@ -17,15 +17,22 @@ from certsync.io import limits
 from certsync.io.text import decode, read_bytes
 from certsync.sync.problem import PhaseProblem, is_hermitian
 
-SUFFIXES = (".npy", ".npz", ".mtx")
+SUFFIXES = (".npy", ".npz", ".mtx", ".dat-s", ".g2o")
 MEANINGS = {"C": "minimise |Cx|^2", "H": "maximise x*Hx"}
 
 _MOST_ROWS = 20_000_000
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _BANNER = re.compile(
-    r"%%matrixmarket matrix (coordinate|array) (real|double|integer|complex|pattern) "
+    r"%%matrixmarket matrix (coordinate|array) "
+    r"(real|double|integer|unsigned-integer|complex|pattern) "
     r"(general|symmetric|skew-symmetric|hermitian)"
 )
+_POSE_GRAPH = (
+    "this is a g2o pose graph, whose cost has translations and angles, and is not x*Hx. To "
+    "synchronize planar headings alone, set H[j, i] = weight * exp(1j * angle) for each edge from "
+    "i to j, and H[i, j] to its conjugate, and save H with scipy.sparse.save_npz"
+)
+_OTHER_SDP = "this SDPA file is no relaxation of phase synchronization"
 
 
 class MatrixFile(NamedTuple):
@@ -52,6 +59,12 @@ def read_matrix(path: str | os.PathLike[str], role: str | None = None) -> Matrix
             matrix, role = _archive(data, role)
         elif source.lower().endswith(".mtx"):
             matrix = _matrix_market(decode(data, source))
+        elif source.lower().endswith(".dat-s"):
+            if role == "C":
+                raise InputError("an SDPA file gives the matrix H, and not C")
+            matrix, role = _sdpa(decode(data, source)), "H"
+        elif source.lower().endswith(".g2o"):
+            raise InputError(_POSE_GRAPH)
         else:
             raise InputError("this is not a file that numpy.save or scipy.sparse.save_npz wrote")
         _check_shape(matrix.shape)
@@ -163,6 +176,38 @@ def _matrix_market(text: str) -> sp.coo_array:
         row, column = np.append(row, column[off]), np.append(column, row[off])
         values = np.append(values, mirrored[off])
     return sp.coo_array((values, (row, column)), shape=shape)
+
+
+def _sdpa(text: str) -> sp.coo_array:
+    """H, from the program that maximises tr(HX) over semidefinite X with a unit diagonal."""
+    numbered = enumerate(re.sub(r"[,(){}]", " ", text).split("\n"), 1)
+    lines = [(n, words) for n, line in numbered if (words := line.split()) and line[0] not in '"*']
+    if len(lines) < 5:
+        raise InputError("expected SDPA's four lines of sizes and right sides, and then entries")
+    count, blocks, size = _numbers(
+        [(n, [words[0].partition("=")[0]]) for n, words in lines[:3]], 1
+    )[:, 0]
+    if blocks != 1 or size != count or count != len(lines[3][1]):
+        cause = f"{_OTHER_SDP}, which has one block, and one constraint for each of its rows"
+        raise InputError(cause, line=lines[1][0])
+    n, entries = int(size), lines[4:]
+    sides, table = _numbers(lines[3:4], n)[0], _numbers(entries, 5)
+    matrix, block, row, column, value = table.T
+    fixed = np.flatnonzero(matrix)
+    numbers = np.arange(1, n + 1)
+    if not (
+        (block == 1).all()
+        and np.array_equal(np.sort(matrix[fixed]), numbers)
+        and np.array_equal(np.sort(row[fixed]), numbers)
+        and np.array_equal(row[fixed], column[fixed])
+        and np.array_equal(value[fixed], sides[matrix[fixed].astype(int) - 1])
+        and sides.all()
+    ):
+        raise InputError(f"{_OTHER_SDP}, whose constraints each set one diagonal entry to 1")
+    cost = np.flatnonzero(matrix == 0)
+    i, j = _positions(table[cost, 2:4], (n, n), "symmetric", [entries[k][0] for k in cost])
+    half = sp.coo_array((np.where(i == j, value[cost] / 2, value[cost]), (i, j)), shape=(n, n))
+    return sp.coo_array(half + half.T)
 
 
 def _numbers(lines: list[tuple[int, list[str]]], width: int) -> np.ndarray:

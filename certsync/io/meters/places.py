@@ -1,6 +1,6 @@
 """The layouts of a meter table, and what a row says of its meter: kind, place and unit."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cache
 
 import numpy as np
@@ -21,17 +21,29 @@ _UNITS = Units(
     other=POWER_UNITS.other | {"rad"},
     doubtful=frozenset("A"),  # on its own, more likely a phase or a zone
 )
+
+
+def _in_degrees(column: str, row: Mapping[str, Cell]) -> bool:
+    try:
+        kind = NUMBERS[word(row["kind"] if "kind" in row else row["measurement_type"], "")]
+        return unit_factor(kind, row.get("unit", "")) == unit_factor(kind, "deg")
+    except (KeyError, ValueError):
+        return False
+
+
 OWN = Layout(
     ("kind", "value", "sigma"),
     ("bus", "branch", "side", "device", "unit"),
     ("value", "sigma"),
     _UNITS,
+    _in_degrees,
 )
 PANDAPOWER = Layout(
     ("measurement_type", "element_type", "element", "value", "std_dev"),
     ("side", "unit"),
     ("value", "std_dev"),
     _UNITS,
+    _in_degrees,
 )
 
 SWITCHING_KINDS = "status", "tap"  # rows that are no meters, and are read before them

@@ -18,12 +18,14 @@ from certsync.io.meters.plain import plain_list
 from certsync.io.meters.reader import MeterReader
 from certsync.io.meters.switching import STATUS, SwitchingReader, require_meters
 from certsync.io.tables.cells import Cell, shown, word
-from certsync.io.tables.header import Header, Layout
+from certsync.io.tables.header import Header
 from certsync.io.tables.reading import Table, read_table
 from certsync.io.tables.wide import Row, WideTable
 from certsync.io.tables.wide_header import as_name
 
-_LIST = Layout(("kind", "name", "sigma"), (*OWN.optional, "value"), ("sigma",), OWN.units)
+_LIST = replace(
+    OWN, required=("kind", "name", "sigma"), optional=(*OWN.optional, "value"), decimals=("sigma",)
+)
 
 
 class WideSeries:

@@ -20,7 +20,12 @@ from certsync.io.tables.reading import read_table
 from certsync.io.tables.time_columns import require_one_time
 from certsync.io.tables.writing import Columns, add_columns, as_rows, shortened, write_table
 
-_LAYOUT = Layout(("vm_pu", "va_degree"), ("bus", INDEX), ("vm_pu", "va_degree"))
+_LAYOUT = Layout(
+    ("vm_pu", "va_degree"),
+    ("bus", INDEX),
+    ("vm_pu", "va_degree"),
+    in_degrees=lambda column, _: column == "va_degree",
+)
 _LABELS = re.compile(r".*(bus|node).*|id|no\.?|nr\.?|number")  # columns that may outrank the index
 
 

@@ -46,6 +46,7 @@ _GROUPED = {  # by decimal mark
     for mark, other in (".,", ",.")
 }
 _DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}.*|\d{1,2}[. -]+\w{3,4}\.?|\w{3}[ -]\d{1,4}")
+_DEGREE_SIGNS = "\u00b0", "\u00ba", "\u02da"  # the sign, and two that are typed for it
 _OTHER = {".": ",", ",": "."}
 _DATE_ADVICE = "a spreadsheet may have made it from a number; format the column and enter it again"
 
@@ -86,6 +87,15 @@ def word(cell: Cell, column: str) -> str:
 
 def is_number(cell: Cell) -> bool:
     return bool(_readings(cell))
+
+
+def without_degree_sign(cell: Cell) -> str | None:
+    """The number in a cell such as 12.5°. None for any other cell."""
+    if isinstance(cell, str) and not cell.isascii():
+        text = word(cell, "")
+        if text.endswith(_DEGREE_SIGNS) and is_number(bare := text[:-1].rstrip()):
+            return bare
+    return None
 
 
 def whole_number(cell: Cell, column: str) -> int | None:

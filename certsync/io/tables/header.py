@@ -1,7 +1,7 @@
 """Finding a table's header among the first rows of a file."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -41,6 +41,10 @@ class Units:
         )
 
 
+def _never(column: str, row: Mapping[str, Cell]) -> bool:
+    return False
+
+
 @dataclass(frozen=True)
 class Layout:
     """The columns of one kind of table."""
@@ -49,6 +53,8 @@ class Layout:
     optional: tuple[str, ...]
     decimals: tuple[str, ...]
     units: Units = field(default=Units(), compare=False)
+    # Whether a row's number in this column is an angle in degrees, and so may bear their sign
+    in_degrees: Callable[[str, Mapping[str, Cell]], bool] = field(default=_never, compare=False)
 
     @property
     def unit_advice(self) -> str:

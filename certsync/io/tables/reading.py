@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from certsync._arrays import Array, BoolArray, IntArray, RealArray
-from certsync.errors import CertsyncWarning, InputError
+from certsync.errors import InputError
 from certsync.io.tables import delimited, skipped
-from certsync.io.tables.cells import Cell, Notation, as_cell, shown
+from certsync.io.tables.cells import Cell, Notation, as_cell, shown, without_degree_sign
 from certsync.io.tables.frames import Labelled, frame_cells, is_frame, labelled
 from certsync.io.tables.header import (
     INDEX,
@@ -30,7 +29,7 @@ from certsync.io.text import TextFile, decode, first_bytes, read_bytes
 
 MAX_ROWS = 10_000_000
 _LARGE_BYTES, _PIECE_ROWS = 2 << 20, 30_000  # a larger file can be read in pieces of so many rows
-_MOST_PLACES = 5  # that a warning lists
+_SUMS_UP = "it sums up other rows"
 
 T = TypeVar("T")
 
@@ -130,7 +129,10 @@ class Table:
         if values is None:
             values = self._numbers_with_gaps(cells, unbounded)
         if values is None:
-            notation = Notation.of(set(cells), self.point_by_default)
+            distinct = set(cells)
+            if signed := {c: bare for c in distinct if (bare := without_degree_sign(c))}:
+                return self._in_degrees(signed).decimals(unbounded)
+            notation = Notation.of(distinct, self.point_by_default)
             values = np.array(
                 [self.map(lambda c, n=n: notation.number(c, n, n == unbounded), n) for n in names]
             )
@@ -140,6 +142,18 @@ class Table:
                 row = int(np.argmax(np.isinf(column)))
                 raise self.error(row, f"{self.quote(name, row)} is not a finite number")
         return columns
+
+    def _in_degrees(self, signed: dict[Cell, str]) -> "Table":
+        """The table with these cells less their degree signs, if all of them are angles."""
+        columns = dict(self.columns)
+        for name in self.layout.decimals:
+            for row in compress(range(len(self)), map(signed.__contains__, columns[name])):
+                cells = {title: column[row] for title, column in self.columns.items()}
+                if not self.layout.in_degrees(name, cells):
+                    cause = "has a degree sign, but is not an angle in degrees"
+                    raise self.error(row, f"{self.quote(name, row)} {cause}")
+            columns[name] = [signed.get(cell, cell) for cell in columns[name]]
+        return replace(self, columns=columns)
 
     def _numbers_with_gaps(self, cells: list[Cell], unbounded: str) -> RealArray | None:
         """As `plain_numbers`, so that a few empty cells do not slow a large table."""
@@ -267,7 +281,12 @@ def _frame_table(rows: Labelled, layouts: Sequence[Layout], source: str) -> Tabl
     plain_index = places.dtype.kind in "iu" and frame.index.is_unique and not frame.index.name
     whole = plain_index and len(header.positions) == len(frame.columns)
     table = Table(source, header, columns, word, places, True, whole)
-    table = _without_blanks(table, lambda row: skipped.holds_text(frame.iloc[row]))
+    unread = (k for k in range(frame.shape[1]) if k not in header.positions.values())
+    margin = chain([places.tolist()], (frame.iloc[:, k].tolist() for k in unread))
+    totals = skipped.total_rows(header, columns, margin)
+    _warn_of(table, totals, _SUMS_UP)
+    table, kept = _without(table, totals), np.delete(np.arange(len(frame)), totals)
+    table = _without_blanks(table, lambda row: skipped.holds_text(frame.iloc[kept[row]]))
     return _without(table, skipped.repeated_headers(header, table.columns))
 
 
@@ -276,7 +295,11 @@ def _gather(blocks: Iterable[Block], header: Header, source: str, point_by_defau
     places = [np.zeros(0, dtype=np.int64)]
     shared: dict[Cell, Cell] = {}  # a series repeats its labels: hold each once
     lead, with_text = header.positions[header.layout.required[0]], set()
+    totals, count = list[int](), 0
     for lines, cells in blocks:
+        read = {name: cells[k] for name, k in header.positions.items()}
+        totals += (count + row for row in skipped.total_rows(header, read, cells))
+        count += len(lines)
         for k in header.watched:
             _check_units(cells[k], header, k, source, lines)
         if "" in cells[lead]:
@@ -287,7 +310,9 @@ def _gather(blocks: Iterable[Block], header: Header, source: str, point_by_defau
             columns[name] += map(shared.setdefault, cells[k], cells[k]) if label else cells[k]
         places.append(np.fromiter(lines, np.int64, len(lines)))
     table = Table(source, header, columns, "line", np.concatenate(places), point_by_default, False)
-    table = _without(table, skipped.repeated_headers(header, columns))
+    _warn_of(table, totals, _SUMS_UP)
+    table = _without(table, totals)
+    table = _without(table, skipped.repeated_headers(header, table.columns))
     commented = skipped.commented_rows(header, table.columns)
     _warn_of(table, commented, "a row that begins with # is a comment, though it holds numbers")
     rest = _without(table, commented)
@@ -311,13 +336,7 @@ def _without(table: Table, rows: list[int]) -> Table:
 
 
 def _warn_of(table: Table, rows: list[int], reason: str) -> None:
-    if rows:
-        places = [str(place) for place in table.places[rows[:_MOST_PLACES]]]
-        if len(rows) > _MOST_PLACES:
-            places.append("...")
-        count = "1 row" if len(rows) == 1 else f"{len(rows)} rows"
-        message = f"{table.source}: skipped {count} ({table.word} {', '.join(places)}): {reason}"
-        warnings.warn(message, CertsyncWarning, stacklevel=2)
+    skipped.warn(table.source, table.word, table.places[rows].tolist(), reason)
 
 
 def _check_units(

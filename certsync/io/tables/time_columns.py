@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 
 import numpy as np
@@ -15,6 +15,7 @@ from certsync.io.tables.cells import Cell, Moment, is_number, shown, word
 from certsync.io.tables.header import DATE, TIME_COLUMNS
 from certsync.io.tables.instants import ranks, scale
 from certsync.io.tables.reading import Table
+from certsync.io.tables.skipped import is_blank
 
 Label = str | int | float | None
 
@@ -60,8 +61,10 @@ def _time_column(table: Table, subject: Sequence[str]) -> _Column | None:
     found = {c.name: c for name in names if any((c := _read(table, name)).texts)}
     if len(found) > 1 and DATE in found:
         date = found.pop(DATE)
-        found = {name: _dated(column, date) for name, column in found.items()}
-    columns = [_in_order(table, column, subject) for column in found.values()]
+        parts = [[column, date] for column in found.values()]
+    else:
+        parts = [[column] for column in found.values()]
+    columns = [_in_order(table, _joined(table, *part), subject) for part in parts]
     if not columns:
         return None
     chosen = max(columns, key=lambda c: (len(c.texts), scale(c.texts[0]) not in ("", "number")))
@@ -111,6 +114,41 @@ def _text(cell: Cell, name: str) -> str:
     return " ".join(str(cell).split())
 
 
+def _joined(table: Table, *parts: _Column) -> _Column:
+    """Each row's time, from one column or from a time and a date, which may stand once per block.
+
+    Merged cells are saved so: a time holds until the next. In a table of any other form, an empty
+    cell is more likely a slip, and the row above says nothing about it.
+    """
+
+    def joined(columns: Sequence[_Column]) -> _Column:
+        return _dated(*columns) if len(columns) > 1 else columns[0]
+
+    heads = [_block_heads(table, part) for part in parts]
+    held = joined([_held(part, rows) for part, rows in zip(parts, heads, strict=True)])
+    if all(rows is None or len(np.unique(held.code[rows])) == len(rows) for rows in heads):
+        return held
+    return joined(parts)
+
+
+def _block_heads(table: Table, column: _Column) -> IntArray | None:
+    """The rows whose cell is filled, if the first is, and empty cells follow most of them."""
+    if all(column.texts):
+        return None
+    blank = np.fromiter(map(is_blank, table.columns[column.name]), bool, len(table))
+    heads = np.flatnonzero(~blank)
+    followed = np.diff(heads, append=len(blank)) > 1
+    return heads if not blank[0] and followed.mean() > 0.5 else None
+
+
+def _held(column: _Column, heads: IntArray | None) -> _Column:
+    if heads is None:
+        return column
+    code = np.repeat(column.code[heads], np.diff(heads, append=len(column.code)))
+    used, code = np.unique(code, return_inverse=True)
+    return replace(column, texts=[column.texts[k] for k in used], code=code)
+
+
 def _dated(column: _Column, date: _Column) -> _Column:
     """A column of clock times or counts, with each row's date put before them."""
     given = scale(next(filter(None, column.texts)))
@@ -144,7 +182,7 @@ def _in_order(table: Table, column: _Column, subject: Sequence[str]) -> _Column:
             rank[column.code] >= 0,
             lambda _: (
                 f"the row gives no {column.name[:30]}, so its snapshot is unknown: "
-                "every row needs one where a table has several"
+                "give one in every row, or only in the first row of each snapshot"
             ),
         )
     spelled = {rank[k]: column.texts[k] for k in reversed(given)}

@@ -3,7 +3,6 @@
 It is read once, in pieces. Its rows wait on a shelf, and come back in the order of their times.
 """
 
-import re
 import warnings
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -16,7 +15,7 @@ import numpy as np
 from certsync._arrays import RealArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.io.tables import delimited
-from certsync.io.tables.cells import Cell, Moment, as_cell, is_number, shown, word
+from certsync.io.tables.cells import Cell, Moment, as_cell, is_number, shown
 from certsync.io.tables.frames import Labelled, frame_cells, is_frame, labelled
 from certsync.io.tables.header import may_be_label, starts_comment
 from certsync.io.tables.instants import scale
@@ -24,13 +23,14 @@ from certsync.io.tables.parquet import ParquetFile, is_parquet
 from certsync.io.tables.pieces import ONE_SUBJECT
 from certsync.io.tables.reading import Table, file_name, is_workbook, large_text, parquet_on_disk
 from certsync.io.tables.shelf import Shelf
+from certsync.io.tables.skipped import is_blank, says_total
 from certsync.io.tables.time_columns import Label, split_by_time
 from certsync.io.tables.wide_cells import Numbers
 from certsync.io.tables.wide_header import NameFinder, WideHeader
 from certsync.io.text import decode, read_bytes
 
 _BATCH_CELLS, _MOST_PLACES = 50_000, 5
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|avg|mean|count|min(imum)?|max(imum)?):?")
+_SUMS_UP = "sums up the others"
 _TIME_TWICE = (
     "has the time of an earlier one. Each is a snapshot, and all keep the table's order; "
     "if the clocks were set back, a zone such as +01:00 tells them apart"
@@ -171,9 +171,9 @@ class WideTable:
         if may_be_header and self._finder.is_repeat(header, cells, self.source, line):
             return ""
         if not has_numbers and not any(map(_is_instant, times)):
-            is_known = self._gives_units(line, cells) or all(map(_is_blank, cells))
+            is_known = self._gives_units(line, cells) or all(map(is_blank, cells))
             return "" if is_known else "has text but no time and no number"
-        return "sums up the others" if self._is_total(cells) else None
+        return _SUMS_UP if self._is_total([first, *times]) else None
 
     def _gives_units(self, line: int, cells: list[Cell]) -> bool:
         """Whether it does. They are then added to `units`."""
@@ -182,12 +182,9 @@ class WideTable:
         self.units += units
         return bool(units)
 
-    def _is_total(self, cells: list[Cell]) -> bool:
+    def _is_total(self, labels: Sequence[Cell]) -> bool:
         """Only among times that are dates or numbers: elsewhere "max" may name a snapshot."""
-        labels = (cells[k] for k in {0, *self._header.positions.values()})
-        if not any(isinstance(c, str) and _TOTAL.fullmatch(word(c, "")) for c in labels):
-            return False
-        return any(map(_is_instant, self._first_times))
+        return any(map(says_total, labels)) and any(map(_is_instant, self._first_times))
 
     def _read_frames(self, frames: Iterable[Labelled]) -> None:
         for number, (whole, self._word) in enumerate(frames):
@@ -197,7 +194,16 @@ class WideTable:
                 self._begin(header, point_by_default=True)
             step = _BATCH_CELLS // header.width + 1
             for start in range(0, len(whole), step):
-                self._read_frame(whole.iloc[start : start + step])
+                self._read_frame(self._without_totals(whole.iloc[start : start + step]))
+
+    def _without_totals(self, frame: Any) -> Any:
+        columns = (frame_cells(frame.iloc[:, k], True) for k in self._header.positions.values())
+        times = list(zip(*columns, strict=True))
+        self._first_times = self._first_times or list(times[0])
+        totals = np.array(list(map(self._is_total, times)))
+        for place in frame.index[totals]:
+            self._doubt(f"{_SUMS_UP}, and is skipped", place)
+        return frame[~totals] if totals.any() else frame
 
     def _read_frame(self, frame: Any) -> None:
         header, places = self._header, frame.index.tolist()
@@ -206,7 +212,7 @@ class WideTable:
         plain = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])[position]
         values, faults = np.empty((len(frame), len(names))), dict[int, str]()
         values[:, plain] = frame.iloc[:, position[plain]].to_numpy(np.float64, na_value=np.nan)
-        if not plain.all():
+        if len(frame) and not plain.all():
             cells = zip(
                 *(frame_cells(frame.iloc[:, k], False) for k in position[~plain]), strict=True
             )
@@ -222,7 +228,9 @@ class WideTable:
         faults: dict[int, str],
     ) -> RealArray:
         """The numbers in these cells of these names. The rows that have others go to `faults`."""
-        values, flagged, unreadable = self._numbers.of(rows)
+        values, flagged, unreadable, in_degrees = self._numbers.of(rows)
+        signed = {Unit(names[column], "\u00b0", None) for column in in_degrees}
+        self.units += sorted(signed.difference(self.units))
         for row in flagged:
             self._doubt(
                 "has a mark of bad quality for a reading, which counts as empty", places[row]
@@ -251,7 +259,7 @@ class WideTable:
         values = np.full((len(places), len(self._names)), np.nan)
         values[:, self._numbered] = numbers
         for row, place in enumerate(places):
-            if all(_is_blank(cells[row]) for cells in times.values()):
+            if all(is_blank(cells[row]) for cells in times.values()):
                 if row in faults or not np.isnan(values[row]).all():
                     raise self.error(place, "the row has readings but no time")
                 continue
@@ -305,10 +313,6 @@ def _picker(positions: list[int]) -> Callable[[list[Cell]], Sequence[Cell]]:
     if len(positions) > 1:
         return itemgetter(*positions)
     return lambda cells: [cells[k] for k in positions]
-
-
-def _is_blank(cell: Cell) -> bool:
-    return isinstance(cell, str) and not cell.strip()
 
 
 def _is_instant(cell: Cell, numbers: bool = True) -> bool:

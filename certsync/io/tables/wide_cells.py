@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from certsync._arrays import RealArray
-from certsync.io.tables.cells import Cell, Notation, Unreadable, word
+from certsync.io.tables.cells import Cell, Notation, Unreadable, without_degree_sign, word
 from certsync.io.tables.reading import plain_numbers
 
 _SAMPLE_CELLS = 500
@@ -24,6 +24,7 @@ class Converted(NamedTuple):
     values: RealArray  # NaN where there is no number
     flagged: list[int]  # the rows with a mark of bad quality
     unreadable: dict[int, tuple[int, str]]  # by row, its first cell that is none of these, and why
+    in_degrees: set[int]  # the columns in which a number has a degree sign
 
 
 class Numbers:
@@ -37,17 +38,21 @@ class Numbers:
 
     def of(self, rows: Sequence[Sequence[Cell]]) -> Converted:
         cells, width = list(chain.from_iterable(rows)), len(rows[0])
-        self._sample = self._sample or cells[:_SAMPLE_CELLS]
         unreadable: dict[int, tuple[int, str]] = {}
+        in_degrees: set[int] = set()
         if (values := self._plain(cells)) is None:
-            self._learn_gaps(set(cells))
+            self._learn_gaps(distinct := set(cells))
+            if signed := {c: bare for c in distinct if (bare := without_degree_sign(c))}:
+                in_degrees = {k % width for k, cell in enumerate(cells) if cell in signed}
+                cells = [signed.get(cell, cell) for cell in cells]
             values = self._plain(cells)
+        self._sample = self._sample or cells[:_SAMPLE_CELLS]
         if values is None:
             values, causes = self._carefully(cells)
             for k in compress(range(len(cells)), map(causes.__contains__, cells)):
                 unreadable.setdefault(k // width, (k % width, causes[cells[k]]))
         flagged = [k for k, row in enumerate(rows) if self._flags and self._flags.intersection(row)]
-        return Converted(values.reshape(len(rows), width), flagged, unreadable)
+        return Converted(values.reshape(len(rows), width), flagged, unreadable, in_degrees)
 
     def _plain(self, cells: list[Cell]) -> RealArray | None:
         if self._gaps.isdisjoint(cells):

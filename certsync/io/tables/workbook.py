@@ -3,14 +3,16 @@
 import copy
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from certsync.errors import InputError
+from certsync.io.quiet import without_warnings
+from certsync.io.tables import skipped, strict
 from certsync.io.tables.cells import Cell, Unreadable, as_cell
 from certsync.io.tables.header import HEADER_ROWS, Finder, Header
 
@@ -25,7 +27,14 @@ _FORMULA = Unreadable(
     "recalculate it and save it"
 )
 _ROW = re.compile(rb'<(?:\w+:)?row\b[^>]{0,400}? r="(\d{1,9})"')
+_COLUMN = re.compile(rb'<(?:\w+:)?c(?: r="([A-Z]{1,3})|[ >])')
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
+# What XML cannot hold is spelled as in _x001B_, and so is the underscore that begins such a text.
+_TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_ESCAPED = re.compile(r"_x(00[01][0-9A-F]|FFF[EF]|005F)_")
+_LONG = 10**15  # spreadsheets keep 15 digits of a number
+
+NumberedRows = dict[int, list[Cell]]
 
 
 def read_sheet(
@@ -33,35 +42,68 @@ def read_sheet(
 ) -> tuple[Header, list[tuple[int, list[Cell]]]]:
     """The header and the numbered rows of the named sheet, or of the only one that fits."""
     try:
-        with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            warnings.simplefilter("ignore")  # openpyxl's notes on styles and extensions
-            _check_archive(archive, len(data), source)
-            return _read(data, archive, source, finder, name)
+        with without_warnings():  # openpyxl's notes on styles and extensions
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                _check_archive(archive, len(data), source)
+                data = strict.as_ordinary(archive) if strict.is_strict(archive) else data
+            header, rows, stray = _read(data, source, finder, name)
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib, the XML parser and openpyxl share no base class
         reason = str(error).partition("\n")[0][:200]
         raise InputError(f"the workbook is damaged ({reason})", source) from error
+    skipped.warn(source, "line", stray, "its cells all lie right of the last column with a title")
+    return header, list(rows.items())
 
 
-def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+def write_sheet(path: Path, rows: Iterable[Sequence[Any]], name: str) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet()
 
     def typed(value: Any) -> Any:
-        # Left to itself, openpyxl keeps 16 digits of a float and makes a formula of "=text".
-        if not isinstance(value, str | float):
+        # Left to itself, openpyxl keeps 16 digits of a number and makes a formula of "=text".
+        if isinstance(value, str) or (isinstance(value, int) and abs(value) >= _LONG):
+            cell = WriteOnlyCell(sheet, _escaped(str(value)))
+            cell.data_type = "s"
+        elif isinstance(value, float):
+            cell = WriteOnlyCell(sheet, str(value))
+            cell.data_type = "n"
+        else:
             return value
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
-        cell.data_type = "s" if isinstance(value, str) else "n"
         return cell
 
-    for row in rows:
-        sheet.append([typed(value) for value in row])
-    book.save(path)
+    try:
+        for line, row in enumerate(rows, 1):
+            if line > MAX_SHEET_ROWS:
+                cause = "the table has more rows than a sheet holds: use .csv or .parquet"
+                raise InputError(cause, name)
+            sheet.append([typed(value) for value in row])
+        book.save(packed := io.BytesIO())  # an archive that meets a full disk is left open
+    except BaseException:
+        _abandon(sheet)
+        raise
+    path.write_bytes(packed.getbuffer())
+
+
+def _abandon(sheet: Any) -> None:
+    """End a sheet's temporary file. Left to the garbage collector, it prints a traceback."""
+    for part, step in ("_rows", "close"), ("_writer", "close"), ("_writer", "cleanup"):
+        with suppress(Exception):
+            getattr(getattr(sheet, part), step)()
+
+
+def _escaped(text: str) -> str:
+    whole = text.encode(errors="replace").decode()  # half of a surrogate pair is no character
+    return _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", whole)
+
+
+def _value(value: object) -> Cell:
+    if isinstance(value, str) and "_x" in value:
+        return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value)
+    return as_cell(value)
 
 
 def _check_archive(archive: zipfile.ZipFile, size: int, source: str) -> None:
@@ -83,11 +125,13 @@ def _check_archive(archive: zipfile.ZipFile, size: int, source: str) -> None:
 
 
 def _read(
-    data: bytes, archive: zipfile.ZipFile, source: str, finder: Finder, name: str | None
-) -> tuple[Header, list[tuple[int, list[Cell]]]]:
+    data: bytes, source: str, finder: Finder, name: str | None
+) -> tuple[Header, NumberedRows, list[int]]:
+    """The header, the rows below it, and the lines that have cells only beside the table."""
     from openpyxl import load_workbook
     from openpyxl.utils import column_index_from_string
 
+    archive = zipfile.ZipFile(io.BytesIO(data))
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheet, header = _choose(book.worksheets, source, finder, name)
     first, width = (header.line or 0) + 1, header.width
@@ -118,7 +162,21 @@ def _read(
                 raise ValueError("merged ranges overlap")
             for line in filter(rows.__contains__, lines):
                 rows[line][k] = rows[int(top)][k]
-    return header, list(rows.items())
+    columns = set(_COLUMN.findall(markup))  # a cell need not name its column
+    if all(letters and column_index_from_string(letters.decode()) <= width for letters in columns):
+        return header, rows, []
+    return header, rows, _beside(sheet, first, width, rows)
+
+
+def _beside(sheet: Any, first: int, width: int, rows: NumberedRows) -> list[int]:
+    """The lines that are empty under the titles, but not further right."""
+    right = sheet.iter_rows(min_row=first, min_col=width + 1, values_only=True)
+    return [
+        line
+        for line, cells in enumerate(right, first)
+        if all(map(skipped.is_blank, rows.get(line, ())))
+        and not all(skipped.is_blank(as_cell(cell)) for cell in set(cells))
+    ]
 
 
 def _markup(archive: zipfile.ZipFile, sheet: Any) -> bytes:
@@ -136,7 +194,7 @@ def _choose(sheets: list[Any], source: str, finder: Finder, name: str | None) ->
     for sheet in chosen:
         sheet.reset_dimensions()  # some programs declare too few
         top = sheet.iter_rows(max_row=HEADER_ROWS, values_only=True)
-        if header := finder.best(enumerate(([*map(as_cell, row)] for row in top), 1)):
+        if header := finder.best(enumerate(([*map(_value, row)] for row in top), 1)):
             found.append((sheet, header))
     if len(full := [sheet.title for sheet, header in found if not header.missing]) > 1:
         cause = f"the sheets {', '.join(map(repr, full))} each hold such a table: save one alone"
@@ -171,4 +229,4 @@ def _cell(cell: Any) -> Cell:
         return Unreadable(f"is the spreadsheet error {cell.value}")
     if cell.data_type == "n" and re.search(r"[0#] ?%", cell.number_format or ""):
         return Unreadable(f"is the percentage {cell.value:.2%}: give a plain number in its unit")
-    return as_cell(cell.value)
+    return _value(cell.value)

@@ -3,8 +3,8 @@
 import csv
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,9 @@ from certsync.io.tables.parquet import write_parquet
 Columns = dict[str, list[Any]]
 
 _OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".json", ".mat", ".m", ".gz")
+_FORMULA_STARTS = tuple("=+-@\t\r\uff1d\uff0b\uff0d\uff20")  # the last four are full-width
+# As in -0.50, +1e-3, -15min, -00:15 or "-1 days +23:45:00": no call, and no operator but a sign
+_SIGNED_AMOUNT = re.compile(r"[+-]([.,]?\d([eE][+-]\d| days \+\d|[\w .,:%\u00b0])*+)?")
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, list[Any]]) -> None:
@@ -74,12 +77,9 @@ def _write(path: str | os.PathLike[str], parts: Iterable[Mapping[str, list[Any]]
     name, suffix = os.fspath(path), table_suffix(path)
     with atomic_path(path) as temporary:
         if suffix == ".xlsx":
-            from certsync.io.tables.workbook import MAX_SHEET_ROWS, write_sheet
+            from certsync.io.tables.workbook import write_sheet
 
-            rows = list(islice(_rows(parts, list), MAX_SHEET_ROWS + 1))
-            if len(rows) > MAX_SHEET_ROWS:
-                raise InputError("the table has more rows than a sheet holds: use .csv", name)
-            write_sheet(temporary, rows)
+            write_sheet(temporary, _rows(parts, list), name)
         elif suffix == ".parquet":
             write_parquet(temporary, _rows(parts, list), name)
         else:
@@ -109,6 +109,11 @@ def _plain(cell: Any) -> Any:
 
 
 def _inert(cells: list[Any]) -> list[Any]:
+    return [_inert_text(cell) if isinstance(cell, str) else cell for cell in cells]
+
+
+def _inert_text(text: str) -> str:
     """Keep a spreadsheet from running text as a formula."""
-    risky = ("=", "+", "-", "@", "\t", "\r")
-    return [f"'{c}" if isinstance(c, str) and c.startswith(risky) else c for c in cells]
+    if text.startswith(_FORMULA_STARTS) and not _SIGNED_AMOUNT.fullmatch(text):
+        text = f"'{text}"
+    return text.replace("\r\n", "\n").replace("\r", "\n")  # csv would leave a lone "\r" unquoted

@@ -6,10 +6,8 @@ follows paths to other files. Here only tables and plain values are decoded.
 
 import copy
 import json
-import logging
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -19,6 +17,7 @@ from certsync.errors import InputError
 from certsync.io.atomic import write_text
 from certsync.io.cases.foreign import describe_json
 from certsync.io.cases.reader import CaseFile, parse_json
+from certsync.io.quiet import without_log, without_warnings
 
 _SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "sn_kva", "user_pf_options")
 _NOT_NEEDED = ("controller", "characteristic", "protection", "group", "output_writer")
@@ -36,20 +35,14 @@ def import_pandapower(source: str | None = None) -> Any:
 @contextmanager
 def calling_pandapower(action: str, source: str | None) -> Iterator[None]:
     """Keep pandapower's log quiet, and turn its exceptions, of whatever class, into InputError."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_log("pandapower"), without_warnings():
             yield
     except InputError:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:300]
         raise InputError(f"cannot {action} ({type(error).__name__}: {reason})", source) from error
-    finally:
-        logger.setLevel(level)
 
 
 def read_net(path: str | os.PathLike[str]) -> Any:
