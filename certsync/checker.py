@@ -78,13 +78,23 @@ def angle_between(x: Fraction, y: Fraction, angle: Fraction) -> Fraction:
     return abs(guess) + abs(across / along) + TINY if along > 0 else Fraction(4)
 
 
+def may_be_proof(text: bytes) -> bool:
+    """A look at a large file, since parsing junk takes gigabytes. A proof is rows of numbers."""
+    bare = text.translate(None, b"\0 \t\r\n")  # the same for UTF-8, -16 and -32
+    if not (bare.endswith(b"}") and b'"format":"certsyncproof"' in bare and b'"islands":' in bare):
+        return False
+    lists, others = bare.count(b"["), bare.count(b"{") + bare.count(b'"') // 2
+    if lists + others > len(bare) / 4.5 or others > 4 * lists or lists != bare.count(b"]"):
+        return False
+    return bare.count(b",") < 8 * lists + 2**21  # only the buses left out make a long row
+
+
 def load(path: str) -> Any:
     try:
         with open(path, "rb") as file:
             text = file.read(MOST_BYTES + 1)
         require(len(text) <= MOST_BYTES, f"it is larger than {MOST_BYTES >> 20} MiB")
-        named = b"certsync proof" in text.replace(b"\0", b"")  # in UTF-8, -16 or -32
-        require(named or len(text) < 2**20, NOT_JSON)  # parsing junk can take gigabytes
+        require(len(text) < 2**20 or may_be_proof(text), NOT_JSON)
         return json.loads(text)
     except OSError as error:
         raise Unreadable(error.strerror) from None
@@ -517,8 +527,11 @@ def main(arguments: list[str]) -> int:
         return 2
     try:
         print(*describe(proof, verdict), sep="\n", flush=True)
-    except BrokenPipeError:  # the reader has gone, and the exit status still gives the verdict
+    except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # else the reader has gone, and wants no more
+            print(f"cannot write the verdict: {error.strerror}", file=sys.stderr)
+            return 2
     return 1 if verdict.fault else 0
 
 
