@@ -58,6 +58,13 @@ def test_an_endless_series_is_drawn_only_a_few_runs_ahead(day, workers):
         stream_series(network, series, workers=0)
 
 
+def test_one_worker_per_core_heeds_the_limit_on_cores(day, monkeypatch):
+    network, series, _ = day
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    outcomes = cs.estimate_series(network, series[:2], workers=-1, derive=lambda *_: os.getpid())
+    assert [outcome.derived for outcome in outcomes] == [os.getpid()] * 2
+
+
 def test_a_copy_of_an_estimator_goes_on_alike_whatever_the_other_does(day):
     network, series, _ = day
     first = cs.Estimator(network)

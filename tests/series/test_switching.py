@@ -1,7 +1,6 @@
 """Statuses and taps give each snapshot the estimate of the case that is edited likewise."""
 
 import json
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -159,13 +158,18 @@ def test_an_edited_network_is_not_switched_but_serves_snapshots_that_do_not_swit
 
 
 def test_gaps_cost_no_analysis_and_an_unobservable_snapshot_has_no_verdict(analyses):
-    network, readings = cs.load_network(SQUARE), wide(300, gaps=0.03)
+    readings = wide(300, gaps=0.03)
     at_bus_2 = (LIST.kind != "vm") & (LIST.bus.isin([1, 2, 3]) | LIST.branch.isin([1, 2]))
     readings.loc[[5, 200], LIST.name[at_bus_2]] = np.nan
-    with warnings.catch_warnings(action="ignore"):
-        snapshots = cs.read_snapshots(LIST, network, readings=readings)
-    outcomes = cs.estimate_series(network, snapshots, progress=False)
-    assert len(analyses) <= 3
+    listed = LIST.assign(sigma=2 * LIST.sigma)  # a poor fit would start the search for a cause
+    counts = []
+    for table in wide(300), readings:
+        analyses.clear()
+        network = cs.load_network(SQUARE)
+        snapshots = cs.read_snapshots(listed, network, readings=table)
+        outcomes = cs.estimate_series(network, snapshots, progress=False)
+        counts.append(len(analyses))
+    assert counts[1] == counts[0] < 4
     failed = [k for k, outcome in enumerate(outcomes) if outcome.estimate is None]
     assert failed == [5, 200] and outcomes[5].error.buses == (2,)
     for k in 6, 128, 201:
