@@ -14,9 +14,11 @@ from certsync.estimation.bounds.boxes import intervals as iv
 from certsync.estimation.bounds.boxes.box import ANGLE, MAGNITUDE, Box, side
 from certsync.estimation.bounds.boxes.intervals import Interval
 from certsync.estimation.problem.exact_meters import MissPrices
+from certsync.estimation.problem.indexing import Indexing
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.linalg._jit import kernel
 from certsync.linalg.ball import UNIT, Ball, above, below, enclose
+from certsync.linalg.rows import Rows
 
 ACTIVE, REACTIVE, MODULUS, ARGUMENT = range(4)
 # A coefficient is its size times exp(j phase), to within this share of that size.
@@ -45,7 +47,7 @@ class Meters(NamedTuple):
 
 def pose_rows(problem: WlsProblem, allowed_miss: RealArray) -> Meters | None:
     """A row for each metered quantity but the held magnitudes. None if a number is out of range."""
-    indexing, n = problem.indexing, problem.network.n_nodes
+    indexing = problem.indexing
     constant, reading, sigma = _merged(problem, allowed_miss)
     kind = np.full(len(sigma), MODULUS)
     kind[indexing.of_powers] = np.tile([ACTIVE, REACTIVE], len(indexing.power_sites))
@@ -53,39 +55,39 @@ def pose_rows(problem: WlsProblem, allowed_miss: RealArray) -> Meters | None:
     used = (problem.weight > 0) | problem.exact
     used[indexing.of_magnitudes] &= ~indexing.held
 
-    # The terms of all families end to end, and each quantity's place among them
-    nodes, columns, data, places = np.arange(n), [], [], []
-    power_rows, currents, arguments = (
-        indexing.powers.rows,
-        indexing.currents.phasors,
-        indexing.arguments.phasors,
-    )
-    for rows, coefficients, copies in (
-        (power_rows, indexing.powers.admittance, 2),
-        (None, np.ones(n), 1),
-        (currents.rows, currents.data, 1),
-        (arguments.rows, arguments.data, 1),
-    ):
-        place = (
-            (rows.start[:-1], rows.start[1:], rows.own_entry) if rows else (nodes, nodes + 1, nodes)
-        )
-        places.append(np.repeat(np.array(place, np.int64), copies, axis=1) + sum(map(len, data)))
-        columns.append(rows.column if rows else nodes)
-        data.append(coefficients)
-    first, stop, own = np.hstack(places)[:, used]
+    places, columns, data = _terms(indexing)
+    first, stop, own = places[:, used]
     start = np.append(0, np.cumsum(stop - first))
     terms = np.repeat(first - start[:-1], stop - first) + np.arange(start[-1])
-    coefficient = np.concatenate(data, dtype=np.complex128)[terms]
+    coefficient = data[terms]
     size, phase = np.abs(coefficient), np.angle(coefficient)
 
     per_row = below(reading)[used], above(reading)[used], sigma[used]
     finite = math.isfinite(constant) and np.isfinite(per_row).all()
     if not (finite and _is_polar_form(coefficient, size, phase)):
         return None
-    node = np.concatenate(columns, dtype=np.int64)[terms]
+    node = columns[terms]
     return Meters(
         constant, kind[used], *per_row, own - first + start[:-1], start, node, size, phase
     )
+
+
+def _terms(indexing: Indexing) -> tuple[IntArray, IntArray, ComplexArray]:
+    """Where each quantity's terms start and stop, and its own; and their nodes and coefficients."""
+    nodes, powers = np.arange(len(indexing.held)), indexing.powers
+
+    def places_of(rows: Rows) -> IntArray:
+        return np.array([rows.start[:-1], rows.start[1:], rows.own_entry], dtype=np.int64)
+
+    places = [np.repeat(places_of(powers.rows), 2, axis=1), np.array([nodes, nodes + 1, nodes])]
+    columns, data = [powers.rows.column, nodes], [powers.admittance, np.ones(len(nodes), complex)]
+    for phasors in indexing.currents.phasors, indexing.arguments.phasors:
+        places.append(places_of(phasors.rows))
+        columns.append(phasors.rows.column)
+        data.append(phasors.data)
+    offsets = np.cumsum([0, *map(len, data[:-1])])
+    moved = [place + offset for place, offset in zip(places, offsets, strict=True)]
+    return np.hstack(moved), np.concatenate(columns, dtype=np.int64), np.concatenate(data)
 
 
 def _merged(problem: WlsProblem, allowed_miss: RealArray) -> tuple[float, Ball, RealArray]:
