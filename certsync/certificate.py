@@ -35,6 +35,8 @@ from certsync.linalg.dense import AnyFactor, Form
 from certsync.linalg.eigen import definite_factor, generic_vector, lowest_eigenpair
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.linalg.rounding import EnclosedForm
+from certsync.report.display import Summary, named
+from certsync.report.verdict import certificate_summary, in_brief
 
 RELATIVE_TOLERANCE = 1e-4
 # In a sum of (residual / sigma)^2, a state this far above the best is one standard error from it.
@@ -51,6 +53,8 @@ _Form = TypeVar("_Form", bound=Form)
 
 
 class Status(StrEnum):
+    """A certificate's verdict. It equals its text, such as "certified"."""
+
     CERTIFIED = "certified"  # the gap is within the tolerance
     NOT_CERTIFIED = "not_certified"  # it is not: a worse point, or a bound that is not tight
     INCONCLUSIVE = "inconclusive"  # rounding is too coarse to tell
@@ -91,6 +95,13 @@ class Certificate:
     def __post_init__(self) -> None:
         reason = None if self.certified else self.reason or _PLAIN_REASONS[self.status]
         object.__setattr__(self, "reason", reason)
+
+    def __repr__(self) -> str:
+        return named(self, *in_brief(self))
+
+    def summary(self) -> Summary:
+        """The verdict in words, with the figures behind it."""
+        return Summary.of(certificate_summary(self))
 
     @property
     def gap(self) -> float:

@@ -84,6 +84,9 @@ class Estimator:
         vars(other).update(vars(self), _layout=copy(self._layout))
         return other
 
+    def __repr__(self) -> str:
+        return f"Estimator({self.network!r})"
+
     def estimate(self, measurements: Measurements) -> Estimate:
         """The next snapshot's estimate. Its meters need not be those of the last.
 

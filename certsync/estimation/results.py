@@ -1,12 +1,15 @@
 """What the entry points return, and what can be worked out from it afterwards."""
 
+import warnings
+import zlib
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate
-from certsync.errors import InputError, Notice
+from certsync.errors import CertsyncWarning, InputError, Notice, SolverError
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.diagnostics.fit import ChiSquare
 from certsync.estimation.diagnostics.residuals import Fitted
@@ -14,11 +17,20 @@ from certsync.estimation.diagnostics.trials import Cause
 from certsync.estimation.observability.partial import reduce
 from certsync.estimation.problem.reduction import Reduction
 from certsync.estimation.problem.solution import node_state
-from certsync.estimation.solve.record import Minimum, SearchRecord
+from certsync.estimation.solve.record import Minima, SearchRecord
 from certsync.grid import kinds
 from certsync.grid.labels import Label
 from certsync.grid.measurements import Measurements, meters_on
 from certsync.grid.network import Network
+from certsync.report import estimates, tables, verdict
+from certsync.report.display import BriefTuple, Summary, as_frame, brief_repr, require_table
+from certsync.report.source import Source
+from certsync.report.text import counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ESTIMATE_TABLES = "buses", "branches", "meters"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +62,7 @@ class Estimate:
     measurements: Measurements | None = field(default=None, repr=False, kw_only=True)
     remove_bad_data: bool = field(default=False, kw_only=True)  # whether bad meters were looked for
     # The distinct local minima that the search came upon, the lowest first
-    minima: tuple[Minimum, ...] = field(default=(), repr=False, kw_only=True)
+    minima: Minima = field(default=Minima(), repr=False, kw_only=True)
     # Whether an exhaustive search showed that they hold every optimum; None if none was asked for
     minima_complete: bool | None = field(default=None, kw_only=True)
     # The ranges within which they do, as in a `Certificate`
@@ -63,6 +75,37 @@ class Estimate:
     unobservable_buses: tuple[Label, ...] = field(default=(), kw_only=True)
     # Private. If some are left out, the state per node, with NaN at those not fitted.
     fitted_states: tuple[ComplexArray, ...] = field(default=(), repr=False, kw_only=True)
+    # Of the voltages that the verdict is about. A copy made by `replace` keeps it.
+    _checksum: int | None = field(default=None, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        held = vars(self)
+        held["minima"] = Minima(self.minima)
+        held["evidence"], held["searches"] = BriefTuple(self.evidence), BriefTuple(self.searches)
+        if self._checksum is None:
+            held["_checksum"] = _checksum_of(self.voltage)
+
+    @property
+    def edited(self) -> bool:
+        """Whether `voltage` has been changed since, so that the verdict is not about it."""
+        return self._checksum not in (None, _checksum_of(self.voltage))
+
+    def __repr__(self) -> str:
+        removed = f"{counted(len(self.removed), 'meter')} removed" if self.removed else ""
+        return estimates.result_repr(self, verdict.ESTIMATE, removed)
+
+    def summary(self) -> Summary:
+        """What `certsync estimate` prints, with the warnings last."""
+        return estimates.python_summary(self, estimates.estimate_summary)
+
+    def to_frame(self, table: str = "buses", *, standard_errors: bool = False) -> "pd.DataFrame":
+        """The table of "buses", "branches" or "meters" that the command writes, by their labels.
+
+        Meters go by their line in the file, their index in a DataFrame, or else their position.
+        `standard_errors` adds `vm_std_pu` and `va_std_degree` to the buses.
+        """
+        require_table(table, *ESTIMATE_TABLES)
+        return as_frame(estimate_columns(self, table, standard_errors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +133,29 @@ class Judgement:
     unobservable_buses: tuple[Label, ...] = field(default=(), kw_only=True)
     # Private. If some are left out, the given and the best state per node; NaN where not fitted.
     fitted_states: tuple[ComplexArray, ...] = field(default=(), repr=False, kw_only=True)
+    _checksum: int | None = field(default=None, repr=False, kw_only=True)  # as in an `Estimate`
+
+    def __post_init__(self) -> None:
+        vars(self)["evidence"] = BriefTuple(self.evidence)
+        if self._checksum is None:
+            vars(self)["_checksum"] = _checksum_of(self.voltage, self.best_voltage)
+
+    @property
+    def edited(self) -> bool:
+        """Whether either state has been changed since, so that the verdict is not about them."""
+        return self._checksum not in (None, _checksum_of(self.voltage, self.best_voltage))
+
+    def __repr__(self) -> str:
+        better = "a better state exists" if self.better_exists else ""
+        return estimates.result_repr(self, verdict.BEST_STATE, better)
+
+    def summary(self) -> Summary:
+        """What `certsync certify` prints, with the warnings last."""
+        return estimates.python_summary(self, estimates.judgement_summary)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Per bus, the given state beside the best one found."""
+        return as_frame(tables.judged_buses(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +165,17 @@ class MeterEstimates:
     estimate: RealArray  # what the meter would read at the estimated state
     residual: RealArray  # its reading less that; for an angle, within half a turn
     normalized_residual: RealArray  # for a removed meter, its residual over its sigma
+
+    __repr__ = brief_repr
+
+    def to_frame(self) -> "pd.DataFrame":
+        """By position and in per unit, which for an angle is radians.
+
+        `Estimate.to_frame("meters")` has the user's own labels and units.
+        """
+        columns = {"estimate_pu": self.estimate, "residual_pu": self.residual}
+        columns["normalized_residual"] = self.normalized_residual
+        return as_frame({"meter": range(len(self.estimate))} | columns)
 
 
 def meter_estimates(
@@ -137,9 +214,30 @@ def state_errors(
     return _fitted(network, given, result).standard_errors()
 
 
+def estimate_columns(result: Estimate, table: str, standard_errors: bool = False) -> dict[str, Any]:
+    """One of the `ESTIMATE_TABLES`."""
+    source = Source.of(result)
+    network, given = source.network, source.measurements
+    if table == "branches":
+        return tables.estimated_branches(result)
+    if table == "buses":
+        errors = state_errors(network, given, result) if standard_errors else None
+        return tables.estimated_buses(result, errors)
+    try:
+        residuals = meter_residuals(network, given, result)
+    except SolverError as error:
+        warnings.warn(f"no normalized residuals: {error}", CertsyncWarning, stacklevel=3)
+        residuals = np.full(len(given), np.nan)
+    return tables.estimated_meters(result, residuals)
+
+
 def fitted_states(reduction: Reduction, *states: ComplexArray) -> tuple[ComplexArray, ...]:
     """What a partial result keeps of these voltages, which its buses alone do not give back."""
     return () if reduction.part is None else tuple(map(reduction.to_given_nodes, states))
+
+
+def _checksum_of(*states: ComplexArray) -> int:
+    return zlib.crc32(b"".join(np.asarray(state).tobytes() for state in states))
 
 
 def _residuals(network: Network, given: Measurements, result: Estimate) -> RealArray:

@@ -1,17 +1,22 @@
 """The powers and currents in the branches, in the units that engineers read."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from certsync._arrays import Array, ComplexArray, RealArray
 from certsync.grid.kinds import site_kv
 from certsync.grid.network import Network, require_network
+from certsync.report.display import as_frame, named
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
 class BranchFlows:
-    """One entry per branch; `pandas.DataFrame(vars(flows))` makes a table of them.
+    """One entry per branch.
 
     Powers are positive into the branch, so its two ends add up to its losses. A branch out of
     service carries 0. A current is NaN where the base voltage is unknown, as at a star point.
@@ -25,6 +30,14 @@ class BranchFlows:
     q_to_mvar: RealArray
     i_from_ka: RealArray
     i_to_ka: RealArray
+
+    def __repr__(self) -> str:
+        losses = np.nansum(self.p_from_mw + self.p_to_mw)
+        return named(self, f"{len(self.branch)} branches", f"losses {losses:.6g} MW")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per branch, by its label."""
+        return as_frame(vars(self))
 
 
 def branch_flows(network: Network, voltage: ComplexArray) -> BranchFlows:
@@ -43,10 +56,10 @@ def branch_flows(network: Network, voltage: ComplexArray) -> BranchFlows:
     if network.base_kv.any():
         current[network.site_node[ends] < 0] = 0
     powers = s_from.real, s_from.imag, s_to.real, s_to.imag
-    return BranchFlows(_labels(network), *powers, *current.reshape(2, -1))
+    return BranchFlows(branch_labels(network), *powers, *current.reshape(2, -1))
 
 
-def _labels(network: Network) -> Array:
+def branch_labels(network: Network) -> Array:
     """The windings of one transformer are told apart by the sides at their buses."""
     labels, star = network.labels, network.end_bus < 0
     names = labels.branches.labels

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from certsync.errors import InputError
 from certsync.grid.kinds import KINDS, NUMBERS, each, requirements
 from certsync.grid.network import Network, require_network
 from certsync.grid.site_map import SiteMap
+from certsync.report.display import as_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 VM, P, Q = NUMBERS["vm"], NUMBERS["p"], NUMBERS["q"]
 KIND_NAMES = tuple(kind.name for kind in KINDS)
@@ -80,6 +85,15 @@ class Measurements(Frozen):
         counts = zip(np.bincount(self.kind, minlength=len(KINDS)), KINDS, strict=True)
         parts = (f"{count} {kind.name}" for count, kind in counts if count or not kind.optional)
         return f"Measurements({', '.join(parts)})"
+
+    def to_frame(self, network: Network | None = None) -> "pd.DataFrame":
+        """A row per meter, by its line in the file, its index in a DataFrame, or its position.
+
+        Given the `network`, it is the meter table, with that network's labels and in MW and Mvar.
+        """
+        from certsync.report.tables import meters
+
+        return as_frame(meters(self, network))
 
     def select(self, keep: BoolArray | IntArray) -> "Measurements":
         """The meters that a mask or an index array picks."""

@@ -12,8 +12,11 @@ from certsync._frozen import Frozen, derived
 from certsync.errors import InputError
 from certsync.grid.labels import Labels
 from certsync.grid.site_map import SiteMap
+from certsync.report.display import as_frame, require_table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from certsync.grid.case import Case
 
 PQ, PV, REFERENCE = 1, 2, 3
@@ -89,6 +92,13 @@ class Network(Frozen):
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {self.n_buses} buses, {self.n_branches} branches)"
+
+    def to_frame(self, table: str = "buses") -> "pd.DataFrame":
+        """The "buses" with their base voltages, or the "branches" with their ends, by label."""
+        from certsync.report.tables import network_branches, network_buses
+
+        require_table(table, "buses", "branches")
+        return as_frame(network_buses(self) if table == "buses" else network_branches(self))
 
     @property
     def n_buses(self) -> int:

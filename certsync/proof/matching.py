@@ -31,6 +31,9 @@ from certsync.proof.statement import (
     phase_statement,
 )
 from certsync.proof.tolerance import own_rule
+from certsync.report.display import Summary, named
+from certsync.report.text import counted
+from certsync.report.verdict import magnitude_range
 from certsync.sync.problem import PhaseProblem
 
 # Another machine may round a file's numbers to per unit differently, by this much of their size.
@@ -44,6 +47,7 @@ class ProofCheck:
     `changes` says in words what the proof has done to that problem first, as when meters were
     removed. `reason` is why the proof is rejected, or None. `point` is the proof's state, per bus
     for a grid. A proof about another problem gives a bound of 0, no point, and NaN for the rest.
+    `summary` is the checker's text: a string, which may also be called, like other summaries.
     """
 
     lower_bound: float
@@ -55,7 +59,18 @@ class ProofCheck:
     reason: str | None
     changes: tuple[str, ...]
     point: ComplexArray | None = field(repr=False)
-    summary: str = field(repr=False)
+    summary: Summary = field(repr=False)
+
+    def __repr__(self) -> str:
+        if not self.accepted:
+            return named(self, f"rejected: {self.reason}")
+        return named(
+            self,
+            f"accepted for {magnitude_range(self.vm_range)}" if self.vm_range else "accepted",
+            self.changes and f"after {counted(len(self.changes), 'change')} to the problem",
+            f"objective {self.objective:.8g}",
+            f"gap {self.gap:.2g}",
+        )
 
     @property
     def accepted(self) -> bool:
@@ -99,14 +114,16 @@ def check_proof(
             own, changes, point, rules = _match_grid(proof, *grid)
             if proof["changes"]["removed"] and not allow_removed:
                 listed = "; ".join(changes)
-                raise _MismatchError(f"fewer meters, which needs --allow-removed: {listed}")
+                needs = "--allow-removed (allow_removed=True)"
+                raise _MismatchError(f"fewer meters, which needs {needs}: {listed}")
         # Our numbers are checked, as beside a tiny sigma even the last digit can move the optimum.
         verdict = checker.check(own, rules)
     except checker.Unreadable as error:
         raise InputError(f"cannot read the proof: {error}", os.fspath(path)) from None
     except _MismatchError as error:
         reason, nan = f"the proof is about {error}", math.nan
-        return ProofCheck(0.0, nan, nan, nan, nan, None, reason, (), None, f"Rejected: {reason}.")
+        summary = Summary(f"Rejected: {reason}.")
+        return ProofCheck(0.0, nan, nan, nan, nan, None, reason, (), None, summary)
 
     if needed and not verdict.fault:
         verdict = verdict._replace(fault=_too_narrow(proof, needed))
@@ -123,7 +140,7 @@ def check_proof(
         verdict.fault,
         tuple(changes),
         point,
-        "\n".join([first, *(f"  changed      {change}" for change in changes), *rest]),
+        Summary("\n".join([first, *(f"  changed      {change}" for change in changes), *rest])),
     )
 
 

@@ -106,7 +106,7 @@ def _grid_proof(network: Network, meters: Measurements, result: Estimate | Judge
         if evidence.test not in COVERED_TESTS:
             raise SolverError(
                 f"no proof, as the checker does not cover the {evidence.test} test, which this "
-                "certificate rests on; --prove does cover it"
+                "certificate rests on; --prove (prove=True) does cover it"
             )
     changes, reduction, islands = _changes(network, meters, result)
     removed = meters.select(np.array(changes.removed, dtype=np.intp))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from certsync.report import verdict
+from certsync.report.display import named
 from certsync.report.text import Line, table_lines
 
 if TYPE_CHECKING:
@@ -51,6 +52,20 @@ def comparison_summary(records: Sequence["Record"]) -> list[Line]:
         subject = "all" if len(methods) == len(records) > 2 else ", ".join(methods)
         lines.append(Line(f"{subject}: {remark}"))
     return lines
+
+
+def record_repr(record: "Record") -> str:
+    figures = (
+        f"{words}{value:{style}}{unit}"
+        for words, value, style, unit in (
+            ("objective ", record.objective, ".8g", ""),
+            ("gap ", record.gap, ".2g", ""),
+            ("", record.seconds, ".2g", " s"),
+        )
+        if value is not None
+    )
+    reason = record.reason if record.objective is None else None
+    return named(record, repr(record.method), verdict.bare_phrase(record), *figures, reason)
 
 
 def bounds_differ(record: "Record") -> bool:

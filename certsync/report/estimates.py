@@ -1,6 +1,6 @@
 """The summary, the title and the record of an estimate, and those of a judged state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from certsync.grid.places import describe_meter, name_buses
 from certsync.io.meters.files import meter_rows
 from certsync.io.results.states import state_rows
 from certsync.report import verdict
+from certsync.report.display import Summary, named
 from certsync.report.source import Simulation, Source
 from certsync.report.text import Fields, Line, counted, field_lines, table_lines
 from certsync.sync.metrics import grouped_rmse_degree
@@ -22,12 +23,15 @@ if TYPE_CHECKING:
 
 _MOST_BUSES_SHOWN = 15
 _MOST_MINIMA_SHOWN = 5
+_MOST_WARNINGS_SHOWN = 8
 _CERTIFICATE_KEYS = (
     *("objective", "lower_bound", "gap", "tolerance", "proved", "unique", "zero_gap"),
     *("vm_range", "angle_range_degree", "reason"),
 )
 _LIST_KEYS = "minima_complete", "minima_vm_range", "minima_angle_range_degree"
 _SOLVER_KEYS = "start", "converged", "iterations", "seconds"
+
+EDITED = "the voltages were edited after the verdict, which no longer applies"
 
 StandardErrors = Mapping[str, RealArray] | None  # as columns of the state table
 
@@ -67,8 +71,42 @@ def estimate_summary(
     return lines
 
 
+def python_summary(result: Any, summary: Callable[[Any], list[Line]]) -> Summary:
+    """The `summary` of an estimate or a judgement, then what the command gives as warnings."""
+    if result.edited:
+        return Summary(f"No verdict: {EDITED}. certify_state judges them as they are now.")
+    if result.network is None:  # built by a caller, or pickled by an earlier release
+        lines = verdict.verdict_lines(result.certificate, result.magnitudes, verdict.BEST_STATE)
+        lines += field_lines(verdict.bound_fields(result.certificate))
+    else:
+        lines = summary(result)
+    lines += [Line(f"warning: {text}") for text in result.warnings[:_MOST_WARNINGS_SHOWN]]
+    if (hidden := len(result.warnings) - _MOST_WARNINGS_SHOWN) > 0:
+        lines.append(Line(f"and {hidden} more in .warnings"))
+    return Summary.of(lines)
+
+
+def result_repr(result: "Estimate | Judgement", centre: str, remark: str) -> str:
+    name = result.network and repr(result.network.name)
+    if result.edited:
+        return named(result, name, EDITED)
+    dark, warnings = len(result.unobservable_buses), len(result.warnings)
+    return named(
+        result,
+        name,
+        verdict.phrase(result.certificate, result.magnitudes, centre),
+        f"objective {result.objective:.6g}",
+        f"chi-square test {verdict.fit_words(result.chi_square)}",
+        remark,
+        dark and f"without {name_buses(result.unobservable_buses, most=3)}",
+        warnings and counted(warnings, "warning"),
+    )
+
+
 def estimate_title(result: "Estimate") -> str:
     """The verdict and the fit, for a figure."""
+    if result.edited:
+        return EDITED
     status = verdict.phrase(result.certificate, result.magnitudes)
     fit = verdict.fit_words(result.chi_square)
     title = f"objective {result.objective:.6g}, {status}; chi-square test {fit}"
@@ -97,6 +135,11 @@ def estimate_record(
         "removed": meter_rows(meters, network, result.removed),
         "buses": state_rows(result.voltage, network, errors, meters),
     }
+
+
+def short_record(result: "Estimate") -> dict[str, Any]:
+    """The keys that a series' summary needs, at a cost that does not grow with the grid."""
+    return _verdict_record(Source.of(result), result) | {"removed": result.removed}
 
 
 def failure_record(
@@ -181,11 +224,8 @@ def _verdict_fields(
 ) -> Fields:
     """The figures behind the verdict. The `advice` follows a failed chi-square test."""
     certificate, test = result.certificate, result.chi_square
-    rigour = ", proved in exact arithmetic for the states covered" if certificate.proved else ""
     fields = [
-        ("objective", f"{certificate.objective:.8g}"),
-        ("lower bound", f"{certificate.lower_bound:.8g}{rigour}"),
-        ("gap", f"{certificate.gap:.2g} (tolerance {certificate.tolerance:.2g})"),
+        *verdict.bound_fields(certificate),
         ("covers", verdict.scope(certificate, result.magnitudes, centre)),
     ]
     if buses := result.unobservable_buses:
@@ -229,8 +269,8 @@ def _advice(result: "Estimate") -> str:
     if result.likely_cause:
         return "; a warning names the likely cause"
     if has_code(result.warnings, "at limit"):
-        return "; --vm-range holds the estimate back, so try a wider one"
-    return "" if result.remove_bad_data else "; try --remove-bad-data"
+        return "; --vm-range (vm_range=) holds the estimate back, so try a wider one"
+    return "" if result.remove_bad_data else "; try --remove-bad-data (remove_bad_data=True)"
 
 
 def _framed(source: Source) -> BoolArray:

@@ -46,12 +46,12 @@ def observability_record(source: Source, result: "Observability") -> dict[str, A
         "islands": result.islands,
         "unobservable_buses": result.unobservable_buses,
         "critical": meter_rows(source.completed(), source.network, result.critical),
-        "missing": _missing_rows(source.network, result),
+        "missing": missing_rows(source.network, result),
         "margins": asdict(result.margins),
     }
 
 
-def _missing_rows(network: Network, result: "Observability") -> list[dict[str, Any]]:
+def missing_rows(network: Network, result: "Observability") -> list[dict[str, Any]]:
     """Rows of a meter table, less the value and sigma that only a real meter has."""
     kind, site = np.array(result.missing, dtype=np.int64).reshape(-1, 2).T
     rows = meter_rows(Measurements(kind, site, np.ones(len(kind)), np.ones(len(kind))), network)
@@ -66,5 +66,7 @@ def _meters(label: str, network: Network, meters: Iterable[tuple[int, int]]) -> 
 def _listed(label: str, items: Iterable[str], count: int) -> Fields:
     fields = [(label, item) for item in islice(items, _MOST_SHOWN)]
     if count > _MOST_SHOWN:
-        fields.append(("", f"and {count - _MOST_SHOWN} more; --json lists all {count}"))
+        fields.append(
+            ("", f"and {count - _MOST_SHOWN} more; --json or to_frame() lists all {count}")
+        )
     return fields

@@ -1,5 +1,6 @@
 """The summary of a series of snapshots, gathered in memory that does not grow with them."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -11,7 +12,30 @@ from certsync.report.text import Line, table_lines
 
 _MOST_ROWS, _MOST_MESSAGES, _MOST_TIMES = 24, 8, 3
 _HEADER = "time", "status", "chi-square", "objective", "gap"
+_FIGURES = "objective", "lower_bound", "gap", "tolerance"
+COLUMNS = (
+    *("time", "status", *_FIGURES, "proved", "vm_low_pu", "vm_high_pu", "angle_range_degree"),
+    *("magnitudes", "chi_square_passed", "p_value", "removed_meters", "unobservable_buses"),
+    *("reason", "warnings"),
+)
 _NO_ESTIMATE = Line("without an estimate", "doubtful")
+
+
+def snapshot_row(time: object, record: Mapping[str, Any]) -> dict[str, Any]:
+    """A snapshot's record as a row of `COLUMNS`, with NaN for a figure that it lacks."""
+    test, (low, high) = record["chi_square"] or {}, record["vm_range"] or (None, None)
+    figures = {key: record[key] for key in (*_FIGURES, "angle_range_degree")}
+    figures |= {"vm_low_pu": low, "vm_high_pu": high, "p_value": test.get("p_value")}
+    return {
+        "time": time,
+        **{key: record[key] for key in ("status", "magnitudes", "reason")},
+        **{key: math.nan if value is None else value for key, value in figures.items()},
+        "proved": bool(record["proved"]),
+        "chi_square_passed": test.get("passed"),
+        "removed_meters": len(record["removed"]),
+        "unobservable_buses": len(record["unobservable_buses"]),
+        "warnings": "\n".join(record["warnings"]),
+    }
 
 
 class Messages:
@@ -35,7 +59,7 @@ class Messages:
             more = f" and {rest} more" if (rest := self._counts[text] - len(times)) else ""
             lines.append(f"{prefix}at time {', '.join(times)}{more}: {text}")
         if self._others:
-            lines.append(f"and {self._others} more; --json gives all")
+            lines.append(f"and {self._others} more; --json or to_frame() gives all")
         return lines
 
 
@@ -105,7 +129,6 @@ class Tally:
             fine = (
                 "" if self._to_look_at > _MOST_ROWS else ", all certified and none with a bad fit"
             )
-            lines.append(
-                Line(f"{hidden} snapshots are not listed{fine}; --json and --out give all.")
-            )
+            rest = "--json, --out or to_frame() gives all"
+            lines.append(Line(f"{hidden} snapshots are not listed{fine}; {rest}."))
         return lines

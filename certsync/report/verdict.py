@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Protocol
 
-from certsync.report.text import Line, Tone
+from certsync.report.text import Fields, Line, Tone, field_lines
 
 if TYPE_CHECKING:
     from certsync.certificate import Certificate
@@ -91,6 +91,52 @@ def verdict_lines(certificate: "Certificate", magnitudes: str, centre: str) -> l
     """The headline, and the reason if there is one."""
     first = Line(headline(certificate, magnitudes, centre), tone(certificate))
     return [first, Line(certificate.reason)] if certificate.reason else [first]
+
+
+def bound_fields(certificate: "Certificate") -> Fields:
+    rigour = ", proved in exact arithmetic for the states covered" if certificate.proved else ""
+    return [
+        ("objective", f"{certificate.objective:.8g}"),
+        ("lower bound", f"{certificate.lower_bound:.8g}{rigour}"),
+        ("gap", f"{certificate.gap:.2g} (tolerance {certificate.tolerance:.2g})"),
+    ]
+
+
+def bare_phrase(verdict: Verdict) -> str:
+    """As `phrase`, where it is not known whether the problem is a grid's."""
+    if verdict.status == "certified" and (assumed := ranges(verdict, BEST_STATE)):
+        return f"certified for {' and '.join(assumed)}"
+    return status_words(verdict.status)
+
+
+def in_brief(certificate: "Certificate") -> list[str]:
+    """The parts of a repr."""
+    figures = [f"objective {certificate.objective:.8g}", f"gap {certificate.gap:.2g}"]
+    return [bare_phrase(certificate), *figures, *(["proved"] if certificate.proved else [])]
+
+
+def certificate_summary(certificate: "Certificate") -> list[Line]:
+    """A certificate alone does not know its problem, so this speaks of points, not of meters."""
+    assumed = " and ".join(ranges(certificate, BEST_STATE))
+    claim = "is better by more than the gap."
+    if certificate.status == "inconclusive":
+        first = "Inconclusive: rounding is too coarse to tell whether this point is optimal."
+    elif not certificate.certified:
+        first = "Not certified: this point is not shown to be optimal."
+    elif assumed:
+        first = f"Certified for {assumed}: no feasible point in that range {claim}"
+    else:
+        first = f"Globally optimal, certified: no feasible point {claim}"
+    fields = bound_fields(certificate)
+    if assumed:
+        fields.append(("covers", f"states with {assumed}"))
+    if certificate.zero_gap:
+        fields.append(("zero gap", "yes, but for rounding"))
+    if certificate.certified:
+        only = "only one among the points covered, up to any common phase"
+        fields.append(("optima", only if certificate.unique else "there may be several"))
+    reason = [Line(certificate.reason)] if certificate.reason else []
+    return [Line(first, tone(certificate)), *reason, *field_lines(fields)]
 
 
 def fit_words(test: "ChiSquare") -> str:

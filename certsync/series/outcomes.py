@@ -11,6 +11,7 @@ from certsync.estimation.run import Run
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.grid.snapshot import Snapshot, Time
+from certsync.report.display import Summary, brief_repr
 
 Derive = Callable[[Network, Measurements, Estimate], Any]
 
@@ -23,6 +24,13 @@ class Outcome:
     estimate: Estimate | None = None
     error: CertsyncError | None = None
     derived: Any = None
+
+    __repr__ = brief_repr
+
+    def summary(self) -> Summary:
+        """The time, and the estimate's summary or the error."""
+        text = self.estimate.summary() if self.estimate else f"no estimate: {self.error}"
+        return Summary(f"At time {self.time}, {text}")
 
 
 def outcomes_of(

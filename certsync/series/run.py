@@ -16,6 +16,7 @@ from certsync.grid.snapshot import Snapshot
 from certsync.series.outcomes import Derive, Outcome, outcomes_of
 from certsync.series.progress import with_progress
 from certsync.series.remote import on_workers
+from certsync.series.results import Outcomes
 from certsync.workers import count_workers
 
 # Each run costs a cold start; but it is held in memory, and with few of them workers idle.
@@ -32,7 +33,7 @@ def estimate_series(
     progress: bool = True,
     derive: Derive | None = None,
     **settings: Any,
-) -> list[Outcome]:
+) -> Outcomes:
     """One `Outcome` per snapshot, in their order. A snapshot that fails does not stop the rest.
 
     `snapshots` come from `read_snapshots`, or are `Measurements`, whose times are then 0, 1, ...
@@ -49,7 +50,9 @@ def estimate_series(
         network, series, workers=workers, scheduler=scheduler, derive=derive, **settings
     )
     with closing(stream):
-        return list(with_progress(stream, len(series)) if progress else stream)
+        outcomes = Outcomes(with_progress(stream, len(series)) if progress else stream)
+    outcomes.network = network
+    return outcomes
 
 
 def stream_series(

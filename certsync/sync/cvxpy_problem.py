@@ -9,6 +9,7 @@ import numpy as np
 
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.errors import InputError, SolverError
+from certsync.report.display import named
 from certsync.sync.chordal import block_program, square_root
 from certsync.sync.conic import StandardForm, textbook_form
 from certsync.sync.problem import PhaseProblem, require_phase_problem, row_form
@@ -28,6 +29,9 @@ class CvxpyRelaxation:
     # From the variable's value to a factor of X, and from the first constraint's multipliers to y
     _factor: Callable[[Any], ComplexArray] = field(repr=False)
     _multipliers: Callable[[RealArray], RealArray] = field(repr=False)
+
+    def __repr__(self) -> str:
+        return named(self, repr(self._phases), self.problem.status or "not solved yet")
 
     def entry(self, i: Any, j: Any) -> Any:
         """X[i, j], which stands for x_i conj(x_j), as a complex affine expression.

@@ -9,6 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from certsync._arrays import Array, ComplexArray, RealArray, largest
+from certsync.report.display import Summary
+from certsync.report.phases import refinement_repr, refinement_summary
 
 Solver = Callable[["Point"], RealArray]  # the step from a point, by a matrix factored earlier
 
@@ -32,6 +34,13 @@ class Refinement:
     x: ComplexArray
     history: tuple[float, ...]
     stop: Stop
+
+    def __repr__(self) -> str:
+        return refinement_repr(self)
+
+    def summary(self) -> Summary:
+        """How far the objective fell, and why the method stopped."""
+        return Summary.of(refinement_summary(self))
 
     @property
     def objective(self) -> float:

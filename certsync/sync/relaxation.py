@@ -10,6 +10,8 @@ from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.certificate import RELATIVE_TOLERANCE, Certificate
 from certsync.errors import InputError
 from certsync.linalg.form import EPS
+from certsync.report.display import Summary
+from certsync.report.phases import relaxation_repr, relaxation_summary
 from certsync.sync.duality import certify
 from certsync.sync.problem import PhaseProblem, gram_form, project
 from certsync.sync.tolerance import scale
@@ -40,6 +42,14 @@ class Relaxation:
     factor: ComplexArray
     # What the duality gap is measured against; by default `relaxed_objective`
     _scale: float | None = field(default=None, kw_only=True, repr=False)
+
+    def __repr__(self) -> str:
+        return relaxation_repr(self, "loose" if self.loose else "")
+
+    def summary(self) -> Summary:
+        """The verdict on `x` in words, and how the relaxation was solved."""
+        loose = [("loose", "its value is too low for any bound of its kind to certify x")]
+        return Summary.of(relaxation_summary(self, loose if self.loose else []))
 
     @property
     def lower_bound(self) -> float:

@@ -11,6 +11,8 @@ import numpy as np
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, check_tolerance, lowest_mode
 from certsync.errors import InputError
+from certsync.report.display import Summary
+from certsync.report.phases import relaxation_repr, relaxation_summary
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.duality import certify, slack_form
 from certsync.sync.newton import AngleModel
@@ -52,6 +54,13 @@ class Staircase(Relaxation):
     """`status` says why the start was or was not certified; `x` is the best point found."""
 
     status: StaircaseStatus
+
+    def __repr__(self) -> str:
+        return relaxation_repr(self, f"status {self.status}")
+
+    def summary(self) -> Summary:
+        """The verdict on `x` in words, and how the staircase ended."""
+        return Summary.of(relaxation_summary(self, [("status", str(self.status))]))
 
 
 def solve_staircase(

@@ -36,4 +36,4 @@ def test_long_lists_are_cut_short(run, tmp_path):
     table.write_text("kind,bus,branch,side,value,sigma\nvm,1,,,1,0.01\n")
     status, out, _ = run("observability", "case118", table)
     assert status == 3 and len(out.splitlines()) < 40
-    assert f"--json lists all {2 * 118 - 2}" in out
+    assert f"--json or to_frame() lists all {2 * 118 - 2}" in out

@@ -19,16 +19,13 @@ def observability(
     from certsync.cli.console import say, say_json
     from certsync.cli.inputs import load_inputs
     from certsync.cli.printing import source_of
-    from certsync.estimation.observability.determined import zero_injection_hint
-    from certsync.estimation.problem.wls import pose
-    from certsync.report.observability import observability_record, observability_summary
+    from certsync.estimation.observability.report import summary_lines
+    from certsync.report.observability import observability_record
 
     inputs = load_inputs(case, meter_file, places_only=True, **vars(reading), **vars(simulating))
     result = cs.observability(inputs.network, inputs.measurements)
     if json:
         say_json(observability_record(source_of(inputs), result))
     else:
-        problem = None if result.observable else pose(inputs.network, inputs.measurements)
-        hint = zero_injection_hint(problem) if problem else ""
-        say(*observability_summary(source_of(inputs), result, hint))
+        say(*summary_lines(source_of(inputs), result))
     raise Exit(0 if result.observable else UNOBSERVABLE)

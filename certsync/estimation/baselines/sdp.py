@@ -20,6 +20,9 @@ from certsync.grid.network import Network
 from certsync.linalg.eigen import definite_factor
 from certsync.linalg.form import EPS, HermitianForm
 from certsync.linalg.rows import lay_out
+from certsync.report.display import Summary
+from certsync.report.phases import relaxation_repr, relaxation_summary
+from certsync.report.verdict import magnitude_range
 from certsync.sync.chordal import Blocks, Clique, clique_tree, scaled_blocks
 from certsync.sync.relaxation import RANK_THRESHOLD, Options, eigenvectors
 from certsync.sync.sdp import RefusedError, check_posing, choose_solver, posing
@@ -51,6 +54,15 @@ class FullRelaxation:
     relaxed_objective: float
     iterations: int
     certificate: Certificate | None = None
+
+    def __repr__(self) -> str:
+        return relaxation_repr(self)
+
+    def summary(self) -> Summary:
+        """The verdict on `x` in words, and the relaxation's own value and bound."""
+        scope = f", for {magnitude_range(self.vm_range)}" if self.vm_range else ""
+        bound = "SDP's bound", f"{self.lower_bound:.8g}{scope}"
+        return Summary.of(relaxation_summary(self, [bound]))
 
     @property
     def solved(self) -> bool:

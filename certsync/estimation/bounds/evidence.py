@@ -18,6 +18,8 @@ from certsync.estimation.bounds.sector import sector_test
 from certsync.estimation.problem.exact_meters import allowed_miss, any_may_be_missed
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
+from certsync.grid.places import name_buses
+from certsync.report.display import named
 
 
 def pose_test(name: str, expansion: Expansion, region: Region) -> Test | None:
@@ -41,6 +43,9 @@ class Evidence:
     region: Region
     # In a series, the earlier evidence whose multipliers passed again without being improved
     lender: "Evidence | None" = field(default=None, kw_only=True, repr=False)
+
+    def __repr__(self) -> str:
+        return named(self, f"the {self.test} test", f"on {name_buses(self.buses, most=3)}")
 
     @property
     def buses(self) -> tuple[int, ...]:

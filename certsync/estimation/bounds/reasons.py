@@ -16,6 +16,7 @@ from certsync.grid.kinds import KINDS
 from certsync.grid.places import name_nodes
 from certsync.linalg.ball import group_sum, squared_modulus
 
+_ANGLE_RANGE = "--angle-range 45 (angle_range_degree=45)"
 _COLLAPSED = 0.5  # per unit: of two magnitudes that draw the same power, the lower is under this
 _IN_THE_WAY = 0.1  # a node is a place of trouble if its obstacle is this share of the largest
 _MOST_NAMED = 5
@@ -51,9 +52,15 @@ def _about_boxes(problem: WlsProblem, assessment: Assessment, request: Request) 
     if request.exhaustive and problem.network.n_nodes > LARGEST_ISLAND:
         return f" An exhaustive search takes islands of up to {LARGEST_ISLAND} buses."
     if "exhaustive" in assessment.findings:
-        return " The exhaustive search ended undecided: try a longer --time-limit, or a --vm-range."
+        return (
+            " The exhaustive search ended undecided: try a longer --time-limit, or a --vm-range "
+            "(time_limit=, vm_range=)."
+        )
     if "boxes" in assessment.findings:
-        return " A short search of all states ended undecided, and --exhaustive goes on with it."
+        return (
+            " A short search of all states ended undecided, and --exhaustive goes on with it "
+            "(exhaustive=True)."
+        )
     return ""
 
 
@@ -117,19 +124,19 @@ def _rounding(assessment: Assessment) -> str:
         return ""
     return (
         "Rounding is too coarse to close the gap, as happens beside very short branches or tiny "
-        "sigmas. Try a larger --tolerance, or sigma 0 for meters that are exact."
+        "sigmas. Try a larger --tolerance (tolerance=), or sigma 0 for meters that are exact."
     )
 
 
 def _unpaired(problem: WlsProblem, assessment: Assessment, request: Request) -> str:
     if "sector" in assessment.findings or not (nodes := untied_nodes(problem)).any():
         return ""
-    advice = "Try --angle-range 45, which certifies among nearby angles, or add the missing meters"
+    advice = f"Try {_ANGLE_RANGE}, which certifies among nearby angles, or add the missing meters"
     if request.angle_range_degree is not None and "sector" in request.tests:
         advice = (
             "The test for those cannot take current angles, currents that read below zero, or "
             "angles that may turn fully between two meters. Leave such meters out, narrow "
-            "--angle-range, or add the missing P and Q"
+            "--angle-range (angle_range_degree=), or add the missing P and Q"
         )
     return (
         f"The voltage at {name_nodes(problem.network, nodes)} hangs on unpaired meters, such as a "
@@ -186,7 +193,7 @@ def _misfit(problem: WlsProblem, solution: Solution) -> str:
     return (
         f"The residuals are too large for the bound to be tight, most of all at "
         f"{name_nodes(problem.network, nodes)}. Check the meters and the model there, or try "
-        "--remove-bad-data."
+        "--remove-bad-data (remove_bad_data=True)."
     )
 
 
@@ -197,7 +204,7 @@ def _collapsed(problem: WlsProblem, solution: Solution, request: Request) -> str
     return (
         f"The magnitude at {name_nodes(problem.network, nodes)} is as low as {u[nodes].min():.2g} "
         "per unit, so this is probably a low-voltage twin of the real state. Add a voltage meter "
-        f"there, or try --vm-range {USUAL[0]} {USUAL[1]}."
+        f"there, or try --vm-range {USUAL[0]} {USUAL[1]} (vm_range={USUAL})."
     )
 
 
@@ -207,11 +214,11 @@ def _loose(
     nodes = _in_the_way(problem, assessment.obstacles)
     where = f" near {name_nodes(problem.network, nodes)}" if nodes.any() else ""
     if request.angle_range_degree is not None:
-        advice = "a narrower --angle-range or --vm-range"
+        advice = "a narrower --angle-range or --vm-range (angle_range_degree=, vm_range=)"
     elif request.vm_range and request.vm_range[0] < min(USUAL[0], np.abs(solution.voltage).min()):
-        advice = "a higher floor in --vm-range, or --angle-range 45"
+        advice = f"a higher floor in --vm-range (vm_range=), or {_ANGLE_RANGE}"
     else:
-        advice = "--angle-range 45, which certifies among nearby angles"
+        advice = f"{_ANGLE_RANGE}, which certifies among nearby angles"
     return (
         f"The meters{where} are too few, or too noisy, to rule out a better state. Add a voltage "
         f"meter or a pair of P and Q there, or try {advice}."

@@ -51,7 +51,9 @@ class Request:
                     f"the time limit must be a positive number of seconds, not {limit}"
                 )
             if not self.exhaustive:
-                raise InputError("a time limit is for an exhaustive search: add --exhaustive")
+                raise InputError(
+                    "a time limit is for an exhaustive search: add --exhaustive (exhaustive=True)"
+                )
         angle = self.angle_range_degree
         if angle is not None and not (isinstance(angle, Real) and 0 < angle <= 90):
             raise InputError(f"the angle range must be above 0 and at most 90 degrees, not {angle}")

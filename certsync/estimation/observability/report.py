@@ -1,13 +1,15 @@
 """Whether the meters determine the state, which of them it hangs on, and what is missing."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from certsync._arrays import ComplexArray, IntArray
+from certsync.errors import InputError
 from certsync.estimation.bounds.request import Request
-from certsync.estimation.observability.determined import groups, moved_nodes
+from certsync.estimation.observability.determined import groups, moved_nodes, zero_injection_hint
 from certsync.estimation.observability.partial import reduce
 from certsync.estimation.observability.places import Places
 from certsync.estimation.observability.sensitivity import Model, loaded_sensitivity, sensitivity
@@ -18,7 +20,16 @@ from certsync.estimation.solve.starts import no_load_phases
 from certsync.estimation.theory import Margins, margins
 from certsync.grid.measurements import VM, Measurements, P, Q, meters_on
 from certsync.grid.network import Network
+from certsync.grid.places import name_buses
 from certsync.linalg.rank import completing_rows, eliminate, essential_rows, null_vector
+from certsync.report import tables
+from certsync.report.display import Summary, as_frame, named, require_table
+from certsync.report.observability import missing_rows, observability_summary
+from certsync.report.source import Source
+from certsync.report.text import Line, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,50 @@ class Observability:
     critical: tuple[int, ...]  # indices of the meters that no others can replace or check
     missing: tuple[tuple[int, int], ...]  # (kind, site) of the fewest that restore observability
     margins: Margins
+    # Private: what was analysed. It is no field, so that `asdict` gives plain data.
+    _source: InitVar[Source | None] = None
+
+    def __post_init__(self, _source: Source | None) -> None:
+        vars(self)["_source"] = _source
+
+    def __repr__(self) -> str:
+        dark, missing = self.unobservable_buses, len(self.missing)
+        return named(
+            self,
+            "observable" if self.observable else f"unobservable at {name_buses(dark, most=3)}",
+            counted(len(self.islands), "island"),
+            counted(len(self.critical), "critical meter"),
+            missing and f"{missing} to add",
+        )
+
+    def summary(self) -> Summary:
+        """What `certsync observability` prints."""
+        return Summary.of(summary_lines(self._analysed(), self))
+
+    def to_frame(self, table: str = "buses") -> "pd.DataFrame":
+        """The "buses" with their islands, the "meters" with `critical`, or those "missing"."""
+        require_table(table, "buses", "meters", "missing")
+        source = self._analysed()
+        if table == "buses":
+            return as_frame(tables.observed_buses(source, self))
+        if table == "meters":
+            return as_frame(tables.critical_meters(source, self))
+        rows = missing_rows(source.network, self)
+        places = tables.from_rows(("kind", "bus", "branch", "side"), rows)
+        return as_frame({"meter": range(len(rows))} | places)
+
+    def _analysed(self) -> Source:
+        if (source := vars(self).get("_source")) is None:
+            raise InputError("this report does not carry its network and its meters")
+        return source
+
+
+def summary_lines(source: Source, result: Observability) -> list[Line]:
+    """The command's text, which says so where zero injections would determine more."""
+    hint = ""
+    if not result.observable:
+        hint = zero_injection_hint(pose(source.network, source.completed()))
+    return observability_summary(source, result, hint)
 
 
 def observability(
@@ -49,7 +104,8 @@ def observability(
     The margins are taken at the bus voltages given, else at the estimate, or at a flat state if
     there can be none. `zero_injections` is as in `estimate`; `critical` counts only your meters.
     """
-    reduction = reduce(network, meters_on(network, measurements), zero_injections)
+    source = Source(network, meters_on(network, measurements), zero_injections)
+    reduction = reduce(network, source.measurements, zero_injections)
     measurements, kept = reduction.meters, reduction.kept
     problem = pose(network, measurements)
     places = Places.of(problem)
@@ -71,6 +127,7 @@ def observability(
         tuple(kept[essential_rows(factor)[: len(kept)]].tolist()),
         () if observable else _missing(places, model),
         margins(network, measurements, voltage),
+        source,
     )
 
 

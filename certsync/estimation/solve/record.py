@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from certsync._arrays import ComplexArray
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.starts import Start
+from certsync.report.display import BriefTuple, as_frame, brief_repr
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DISTINCT = 1e-3  # by which two minima differ at some node, in per unit
 
@@ -47,6 +52,8 @@ class SearchRecord:
     attempts: tuple[str, ...]  # all that were made on the state that it returned
     boxes: int = 0  # that branch and prune worked on
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
@@ -55,6 +62,17 @@ class Minimum:
     voltage: ComplexArray  # per bus in an `Estimate`, and per node within the search
     objective: float
     start: str  # what led to it: "given", "spectral", "flat" or "random"
+
+    __repr__ = brief_repr
+
+
+class Minima(BriefTuple[Minimum]):
+    """The tuple of an estimate's minima, the lowest first."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Each one's `objective` and `start`, by position."""
+        columns = {name: [getattr(one, name) for one in self] for name in ("objective", "start")}
+        return as_frame({"minimum": range(len(self))} | columns)
 
 
 def difference(problem: WlsProblem, a: ComplexArray, b: ComplexArray) -> ComplexArray:

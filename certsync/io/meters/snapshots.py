@@ -12,7 +12,7 @@ from certsync.errors import CertsyncWarning, InputError
 from certsync.grid import kinds
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
-from certsync.grid.snapshot import Snapshot
+from certsync.grid.snapshot import Snapshot, Snapshots
 from certsync.io.meters.reader import MeterReader, meter_pieces
 from certsync.io.meters.readings import WideSeries
 from certsync.io.meters.switching import SwitchingReader
@@ -29,7 +29,7 @@ def read_snapshots(
     skip_unusable: bool = False,
     skip_unsupported: bool = False,
     sheet: str | None = None,
-) -> list[Snapshot]:
+) -> Snapshots:
     """Read a meter table with a column `time`, `timestamp` or `snapshot`: one entry per time.
 
     They come in time order, or as they first appear if the times cannot be ordered. Each is read
@@ -42,7 +42,7 @@ def read_snapshots(
     of those meters: a meter table with a column `name`, and no `value`.
     """
     series = open_series(source, network, readings, skip_unsupported, skip_unusable, sheet)
-    snapshots = list(series)
+    snapshots = Snapshots(series)
     series.notes.warn()
     return snapshots
 

@@ -103,7 +103,7 @@ def _judge(
         return verdict, None
     reason = f"the relaxation is solved, at rank {result.rank}; its optimum is below this point"
     if result.loose and not isinstance(result, SecondOrder):
-        reason += "; on a small problem, --methods sdp2 usually closes the gap"
+        reason += "; on a small problem, --methods sdp2 (order=2) usually closes the gap"
     return verdict, reason
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from functools import cache
 from numbers import Integral
 from statistics import median
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba.core import event
@@ -18,6 +18,8 @@ from certsync.errors import CertsyncError, InputError
 from certsync.estimation.baselines.problem import full_problem
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
+from certsync.report.comparisons import comparison_summary, record_repr
+from certsync.report.display import BriefList, Summary, as_frame
 from certsync.study.compare.angles import ANGLES
 from certsync.study.compare.full import FULL
 from certsync.study.compare.methods import (
@@ -32,6 +34,9 @@ from certsync.study.compare.methods import (
 from certsync.sync.deadlines import check_time_limit
 from certsync.sync.problem import PhaseProblem
 from certsync.sync.sdp import RefusedError, solver_name
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The time limits of the default methods and of named ones.
 _QUICK_SECONDS, _NAMED_SECONDS = 5.0, 60.0
@@ -75,9 +80,29 @@ class Record:
     angle_range_degree: float | None = None
     zero_gap: bool | None = None
 
+    def __repr__(self) -> str:
+        return record_repr(self)
+
+    def summary(self) -> Summary:
+        """This method's row of the comparison, and the remarks on it."""
+        return Summary.of(comparison_summary([self]))
+
     def as_dict(self) -> dict[str, Any]:
         """Every field but `x`, `history` and `result`, fit for JSON or a DataFrame."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
+
+
+class Comparison(BriefList[Record]):
+    """The list that `compare` returns: one `Record` per method."""
+
+    def summary(self) -> Summary:
+        """The table that `certsync compare` prints."""
+        return Summary.of(comparison_summary(self))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per method, with the fields of `Record.as_dict`."""
+        names = [f.name for f in fields(Record) if f.repr]
+        return as_frame({name: [getattr(record, name) for record in self] for name in names})
 
 
 def compare(
@@ -93,7 +118,7 @@ def compare(
     angle_range_degree: float | None = None,
     tolerance: float | None = None,
     seed: int = 0,
-) -> list[Record]:
+) -> Comparison:
     """Run each of `methods` on a problem, and return a record for each.
 
     `problem` is a `PhaseProblem`, or a pair (network, measurements) for the full problem. Its
@@ -154,7 +179,7 @@ def compare(
             records[label] = Record(label, "failed", str(error))
         except (Exception, SystemExit) as error:  # whatever another's code may raise
             records[label] = Record(label, "failed", f"{type(error).__name__}: {error}")
-    return [records[label] for label in chosen]
+    return Comparison(records[label] for label in chosen)
 
 
 def method_names() -> set[str]:
@@ -179,8 +204,11 @@ def _kind_of(problem: Any, **ranges: Any) -> tuple[Any, ProblemKind]:
 
 
 def _how_to_ask(label: str, error: TooSlowError) -> str:
-    limit = f" --time-limit {3 * error.seconds:.0f}" if 3 * error.seconds > _NAMED_SECONDS else ""
-    return f"{error}; ask for it with --methods {label}{limit}"
+    flags, keywords = f"--methods {label}", f"methods=[{label!r}]"
+    if (seconds := 3 * error.seconds) > _NAMED_SECONDS:
+        flags += f" --time-limit {seconds:.0f}"
+        keywords += f", time_limit={seconds:.0f}"
+    return f"{error}; ask for it with {flags} ({keywords})"
 
 
 @contextmanager
@@ -256,7 +284,7 @@ def _stop(result: Any, seconds: float, time_limit: float) -> str | None:
     else:
         return None
     if seconds >= time_limit:
-        return f"{words}, and past the time limit of {time_limit:g} s (--time-limit)"
+        return f"{words}, and past the time limit of {time_limit:g} s (--time-limit, time_limit=)"
     stop = part_of(result, "stop")
     return f"{words} ({stop.replace('_', ' ')})" if isinstance(stop, str) else words
 
