@@ -31,10 +31,13 @@ def estimate_without_bad_data(fitter: Fitter, fit: Fit, threshold: float | None)
         fit = fitter.fit(fewer, start=fit.found.solution.voltage, provisional=True)
         cause = fitter.diagnose(fit)
 
-    if not cause and fit.found.solution.feasible:
+    if not cause:
         with timed(fitter.seconds, "diagnostics"):
             search = BadDataSearch(fit.reduction, fitter.pose, fit.found.solution, threshold)
             out, cause, doubts = _run(search)
+        # Exact meters that contradict each other would make any number of others look bad.
+        if not (fit.found.solution.feasible or search.solution.feasible):
+            out, cause, doubts = np.zeros_like(out), None, []
         notices += doubts
         if out.any():
             fit = fitter.fit(search.reduction(out), start=search.solution.voltage)
@@ -56,6 +59,8 @@ def estimate_from_dirty_data(
             return None
         search = BadDataSearch(reduction, fitter.pose, draft, threshold)
         out, cause, notices = _run(search)
+    if not search.solution.feasible:
+        return None
     fit = fitter.fit(search.reduction(out), start=search.solution.voltage)
     return _result(fitter, fit, cause, notices)
 

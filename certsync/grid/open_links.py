@@ -1,6 +1,7 @@
 """The connections that a case has open between live nodes, and the network with one closed."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,9 @@ def with_link(network: Network, meters: Measurements, link: Link) -> tuple[Netwo
     """
     m = network.n_branches
     added = zip(("from_node", "to_node", *ADMITTANCES), (*link.nodes, *link.y), strict=True)
-    columns = {name: np.append(getattr(network, name), value) for name, value in added}
+    columns: dict[str, Any] = {
+        name: np.append(getattr(network, name), value) for name, value in added
+    }
     labels = network.labels.with_branches(np.append(np.arange(m), 0)) if m else None
     closed = replace(network, **columns, elements=labels, taps=None, case=None)
     site = np.where(meters.site >= network.n_nodes + m, meters.site + 1, meters.site)

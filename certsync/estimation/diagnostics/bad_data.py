@@ -14,8 +14,9 @@ from certsync.estimation.observability.determined import undetermined_nodes
 from certsync.estimation.observability.places import Places
 from certsync.estimation.observability.sensitivity import sensitivity
 from certsync.estimation.problem.reduction import Reduction
-from certsync.estimation.problem.solution import Solution
+from certsync.estimation.problem.solution import Solution, evaluate
 from certsync.estimation.problem.wls import WlsProblem
+from certsync.grid import kinds
 from certsync.linalg.rank import completing_rows, eliminate
 
 # Beside a far larger error first order says little, so a round leaves the meters whose normalized
@@ -26,7 +27,7 @@ _RANGE = 30
 class BadDataSearch:
     """Call `step` until it returns False. Masks are over the given meters that `start` fits."""
 
-    # Of the last step: the problem of all the meters, and the selection made on it
+    # Once it has ended: the problem of all the meters, and the selection made on it
     whole: WlsProblem
     selection: Selection
 
@@ -40,11 +41,13 @@ class BadDataSearch:
         self._pose, problem = pose, pose(start)
         self._start, self._threshold, self._count = start, threshold, len(start.kept)
         self._posed = np.flatnonzero(problem.active)[: self._count]
-        self._problem, self.solution = problem, solution  # without the meters that are `out`
+        # Without the meters that are `out`
+        self._problem, self.solution = problem, _with_currents_flowing(problem, solution)
         self.bad = np.zeros(self._count, dtype=bool)
         self.needed = self.bad.copy()  # bad, but the grid is unobservable without them
         self._taken: list[int] = []  # the bad ones, in order
         self._weighed = self.bad.copy()  # against the other meters near them
+        self._costs: dict[bytes, float] = {}  # the truncated objective of each choice so far
 
     @property
     def out(self) -> BoolArray:
@@ -65,16 +68,21 @@ class BadDataSearch:
         return cause if cause and cause.meter is None else None
 
     def step(self) -> bool:
-        """One linearization, and a new fit if it changes which meters are bad.
+        """One linearization, and a new fit if it leads to a better choice of meters.
 
         Raises SolverError if a Jacobian is singular.
         """
         active = self._problem.active.copy()
         active[self._posed] = True
         self.whole = self._problem.with_active(active)
-        self.selection = selection = self._select()
+        before = self._linearized()
+        selection = self._improved(before)
         bad = selection.out[: self._count]
-        if np.array_equal(bad, self.bad):
+        cost = self.solution.objective + before.price * np.count_nonzero(self.out)
+        self._costs[self.bad.tobytes()] = cost
+        # First order can favour each of two choices at the other's state. The real fits decide.
+        if self._costs.get(bad.tobytes(), -np.inf) >= cost:
+            self.selection = before
             return False
         new = np.flatnonzero(bad & ~self.bad)
         new = new[np.argsort(-selection.gain[new])]
@@ -86,13 +94,15 @@ class BadDataSearch:
         self.solution = refit(self._problem, self.solution.voltage)
         return True
 
-    def _select(self) -> Selection:
+    def _linearized(self) -> Selection:
         fit = linearize(self.whole, self.solution.voltage, ROUGH)
         if self._threshold is None:
             tested = np.isfinite(fit.normalize(fit.residual, fit.covariance.redundancy))
             self._threshold = default_threshold(int(tested.sum()))
         removable = fit.noisy & self._on_rows(np.ones(self._count, dtype=bool))
-        before = Selection(fit, self._on_rows(self.bad), removable, self._threshold**2)
+        return Selection(fit, self._on_rows(self.bad), removable, self._threshold**2)
+
+    def _improved(self, before: Selection) -> Selection:
         least_gain = before.gain[~before.out].max(initial=0) / _RANGE**2
         selection = before.settled(least_gain)
         if not self._taken:  # close calls wait for a state that gross errors do not distort
@@ -102,6 +112,20 @@ class BadDataSearch:
 
     def _on_rows(self, mask: BoolArray) -> BoolArray:
         return np.pad(mask, (0, len(self.whole.meter_weight) - self._count))
+
+
+def _with_currents_flowing(problem: WlsProblem, solution: Solution) -> Solution:
+    """A state at which to look for the bad meters, in place of one that has not converged.
+
+    A current's angle that is far off drives that current to zero, where every angle fits.
+    """
+    angles = kinds.each(problem.indexing.kind, lambda k: k.wraps and k.on_branches)
+    if solution.converged or not angles.any():
+        return solution
+    if undetermined_nodes(Places.of(problem).select(~angles)).any():
+        return solution
+    others = problem.without(np.flatnonzero(angles))
+    return evaluate(problem, refit(others, solution.voltage).voltage)
 
 
 def _needed(whole: WlsProblem, selection: Selection) -> BoolArray:

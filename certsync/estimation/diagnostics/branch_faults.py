@@ -208,7 +208,7 @@ def _fit_ratio(base: Trial, promise: Promise, unit: complex) -> tuple[Trial, flo
             column = trial.linear.covariance.residual(own)
         meters = base.meters
         residual = kinds.residual(meters.kind, meters.value, trial.predicted) / meters.sigma
-        step = column[: len(meters)] @ residual / (column @ column)
+        step = float(column[: len(meters)] @ residual / (column @ column))
         if abs(step) * np.linalg.norm(column) < 0.3:
             break
     return trial, x, float(1 / np.linalg.norm(column))

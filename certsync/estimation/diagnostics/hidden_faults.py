@@ -73,7 +73,7 @@ class HiddenFaults:
         support = sp.csr_array(grouping @ abs(matrix).T)
         near = sp.csr_array(support @ pattern @ pattern[out].T)
         candidates = []
-        for k in np.flatnonzero(np.diff(near.indptr) > 1):
+        for k in np.flatnonzero(np.diff(near.indptr) > 1).tolist():
             rows = np.union1d(_row(support, k), out[_row(near, k)])
             dense = np.zeros((len(rows), len(numbers := _row(grouping, k))))
             for column, number in zip(dense.T, numbers, strict=True):

@@ -53,11 +53,13 @@ class Neighbourhood:
         Each row is tried first in turn, and the worst then follow it. That finds two errors that
         agree, though neither has the largest residual. A row needs the `least` redundancy to go.
         """
-        count = len(self.residual)
+        count = len(self.residual)  # of rows, and so of runs: each array below has a row per run
         runs, best, lowest = np.arange(count), np.zeros(0, dtype=np.int64), 0.0
         residual = np.tile(self.residual, (count, 1))
         redundancy = np.tile(self.covariance.diagonal(), (count, 1))
-        taken, directions, cost = [], [], np.zeros(count)
+        taken: list[IntArray] = []
+        directions: list[RealArray] = []  # orthonormal, as in a `Deflation`
+        cost = np.zeros(count)
         for _ in range(most):
             able = redundancy > least
             gain = residual**2 / np.where(able, redundancy, np.inf)
@@ -167,7 +169,7 @@ class Selection:
         """With the best choice made in the neighbourhood of each `fresh` meter that is out."""
         out, updates = self.out.copy(), self.updates()
         for rows in self._neighbourhoods(self.out & fresh):
-            local, count = Neighbourhood.of(updates, rows, out), np.count_nonzero(out[rows])
+            local, count = Neighbourhood.of(updates, rows, out), int(out[rows].sum())
             chosen, cost = local.best(self.price, self.fit.least_redundancy, count + 1)
             if cost < self.price * count - (1 + SAME) * local.saved - _BETTER:
                 wanted = np.isin(np.arange(len(rows)), chosen)
@@ -203,7 +205,7 @@ class Selection:
             error = np.zeros(len(self.out))
             error[k] = 1
             with_it = redundancy[k] + self.covariance.residual(error)[out] ** 2 / variance
-            # ... by an error at most ten times as large
+            # The error of this one would have to be at most ten times as large.
             alike = (redundancy[k] <= SAME * with_it) & (with_it * variance >= 0.01)
             if alike.any():
                 groups.append(np.append(k, out[alike]))

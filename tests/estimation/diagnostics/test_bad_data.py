@@ -194,3 +194,21 @@ def test_a_bus_that_is_left_on_an_unchecked_meter_is_named():
     assert "rests on meters that no other checks: P at the from end of branch 2" in told(
         result, "unchecked"
     )
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_the_search_ends_where_first_order_would_go_back_and_forth(seed):
+    network, _, truth = simulated("case118")
+    rng = np.random.default_rng(seed)
+    meters, _ = with_gross_errors(cs.simulate(network, truth, "feeder", seed=rng), rng)
+    result = cs.Estimator(network, remove_bad_data=True).estimate(meters)
+    assert result.objective < 60 and "not settled" not in told(result, "bad data remains")
+
+
+@pytest.mark.parametrize("which", [0, 5])
+def test_a_current_angle_that_is_half_a_turn_off_is_removed_alone(which):
+    network, meters, _ = simulated("case57", meters="pmu")
+    bad = np.flatnonzero(meters.kind == IA)[which]
+    meters = spoil(meters, [bad], 3.0 / meters.sigma[bad])
+    result = cs.estimate(network, meters, remove_bad_data=True, tests=("local", "floor"))
+    assert result.removed == (bad,) and result.chi_square.passed
