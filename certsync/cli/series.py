@@ -4,6 +4,7 @@ Each outcome becomes an *entry*: its time, its JSON record, and its rows of the 
 is printed or written is made from entries, so an interrupted run's serve as well as new ones.
 """
 
+import gc
 import hashlib
 import json
 import os
@@ -38,6 +39,7 @@ from certsync.workers import count_workers
 
 _EXIT_STATUS = {"certified": 0, "failed": BAD_INPUT, "unobservable": UNOBSERVABLE}  # else 1
 _FEW_LEFT = 100  # so many snapshots are still estimated, for their verdicts, if none can be saved
+_USUAL_THRESHOLD = 2000  # Python's own since 3.13
 _FLAGS = {"angle_range_degree": "angle_range"}  # where a keyword's option has another name
 
 
@@ -47,6 +49,8 @@ def run_series(
     """Estimate, write the tables, print, and return the highest exit status of any snapshot."""
     outputs.check_series(series)
     Estimator(series.network, **settings)  # a wrong setting is one error, not one per snapshot
+    # The command starts with the collector held back, but only that frees a topology's analysis.
+    gc.set_threshold(min(gc.get_threshold()[0], _USUAL_THRESHOLD))
     workers = min(count_workers(working.workers), series.total)
     length = run_length(series.network, series.total, workers, working.scheduler)
     journal = _journal(series, outputs, settings, length, working.resume)

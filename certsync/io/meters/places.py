@@ -86,7 +86,7 @@ class Places:
         if self._own:
             self.columns += ("device",)
         self._nodes = sites.network.bus_node.tolist()
-        self._kind, self._factor = cache(self._kind_number), cache(unit_factor)
+        self._kind, self._factor = cache(_kind_number), cache(unit_factor)
         self._known: dict[Hashable, int] = {}
         self._places = np.zeros(64, dtype=_PLACE)
         self._count = 0  # of the places that are filled
@@ -122,7 +122,7 @@ class Places:
         return self._last
 
     def _add(self, unit: Cell, name: Cell, *where: Cell) -> int:
-        kind = self._kind(name)
+        kind = self._kind(name, self.columns[0])
         record, objection = KINDS[kind], ""
         if self._skip and record.optional:
             objection = (
@@ -148,15 +148,6 @@ class Places:
         self._places[self._count] = place
         self._count += 1
         return self._count - 1
-
-    def _kind_number(self, cell: Cell) -> int:
-        column = self.columns[0]
-        if (name := word(cell, column)) not in NUMBERS:
-            given = f"{column} {shown(cell)} is unknown" if name else f"the row gives no {column}"
-            raise ValueError(
-                f"{given}: use {', '.join(KIND_NAMES)}, {' or '.join(SWITCHING_KINDS)}"
-            )
-        return NUMBERS[name]
 
     def _own_site(self, bus: Cell, branch: Cell, side: Cell, device: Cell = "") -> _Where:
         if word(device, "device"):
@@ -198,6 +189,13 @@ class Places:
     def _at_bus(self, cell: Cell, column: str, side: Cell) -> _Where:
         bus = self._sites.bus(cell, column)
         return self._nodes[bus], bus, word(side, "side") == TOTAL, -1
+
+
+def _kind_number(cell: Cell, column: str) -> int:
+    if (name := word(cell, column)) not in NUMBERS:
+        given = f"{column} {shown(cell)} is unknown" if name else f"the row gives no {column}"
+        raise ValueError(f"{given}: use {', '.join(KIND_NAMES)}, {' or '.join(SWITCHING_KINDS)}")
+    return NUMBERS[name]
 
 
 def unit_factor(kind: int, unit: Cell) -> float:
