@@ -81,7 +81,8 @@ def angle_between(x: Fraction, y: Fraction, angle: Fraction) -> Fraction:
 def may_be_proof(text: bytes) -> bool:
     """A look at a large file, since parsing junk takes gigabytes. A proof is rows of numbers."""
     bare = text.translate(None, b"\0 \t\r\n")  # the same for UTF-8, -16 and -32
-    if not (bare.endswith(b"}") and b'"format":"certsyncproof"' in bare and b'"islands":' in bare):
+    marks = b'"format":"certsyncproof"', b'"islands":[{', b'"meters":[', b'"point":[['
+    if not (bare.endswith(b"}") and all(mark in bare for mark in marks)):
         return False
     lists, others = bare.count(b"["), bare.count(b"{") + bare.count(b'"') // 2
     if lists + others > len(bare) / 4.5 or others > 4 * lists or lists != bare.count(b"]"):

@@ -20,7 +20,7 @@ _STYLES = {"plain": "", "good": "green", "doubtful": "yellow", "heading": "bold"
 
 
 def note(message: str) -> None:
-    print(_printable(message, sys.stderr), file=sys.stderr)
+    print(_printable(message), file=sys.stderr)
 
 
 def warn(*warnings: str) -> None:
@@ -33,7 +33,7 @@ def say(*lines: Line | str) -> None:
     console = Console(soft_wrap=True)
     for line in lines:
         text, tone = Line(line) if isinstance(line, str) else line
-        console.print(Text(_printable(text, sys.stdout), _STYLES[tone]))
+        console.print(Text(_printable(text), _STYLES[tone]))
 
 
 def say_json(document: dict[str, Any], before: str = "") -> None:
@@ -68,7 +68,10 @@ def guarded_streams() -> Iterator[None]:
 
 
 class _Guarded:
-    """A stream that leads nowhere after a failure, and reports one that loses essential text."""
+    """A stream that leads nowhere after a failure, and reports one that loses essential text.
+
+    What its encoding lacks is spelled out, as in \\u017a.
+    """
 
     def __init__(self, stream: TextIO, nowhere: TextIO, *, essential: bool) -> None:
         self._stream, self._nowhere, self._essential = stream, nowhere, essential
@@ -77,8 +80,11 @@ class _Guarded:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
+        if not isinstance(text, str):  # click tries bytes, to tell what kind of stream this is
+            raise TypeError("this stream takes text")
+        encoding = getattr(self._stream, "encoding", None) or "utf-8"
         try:
-            self._stream.write(text)
+            self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
             self._stream.flush()
         except OSError as error:
             with suppress(OSError):  # Python flushes what is left once more, on leaving
@@ -97,8 +103,6 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _printable(message: str, stream: Any) -> str:
-    """Escape control characters, and whatever the stream cannot encode."""
-    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in message)
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+def _printable(message: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in message)

@@ -1,5 +1,6 @@
 """A reader that leaves early, as `head` does, changes neither the files nor the exit status."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import certsync as cs
+from certsync import checker
 from certsync.cli import main
 from tests.support import DATA
 
@@ -111,3 +113,36 @@ def test_a_figure_that_fails_loses_neither_the_proof_nor_the_verdict(samples, ru
     line = "estimate three_bus.m three_bus.csv --plot plot.png --proof proof.json"
     status, out, err = run(*line.split())
     assert status == 2 and "plot.png" in err and "certified" in out and Path("proof.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "month"), [("utf-8", "paź"), ("cp1252", r"pa\u017a"), ("ascii", r"pa\u017a")]
+)
+def test_labels_reach_any_console_as_plain_text(samples, encoding, month):
+    titles, *rows = Path("three_bus.csv").read_text().splitlines()
+    times = "1 paź 2026 08:00", "\x1b[2J\x9b31m\u202e"
+    rows = [f"{time},{row}" for time in times for row in rows]
+    Path("series.csv").write_text("\n".join([f"time,{titles}", *rows]), encoding="utf-8")
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    for line in "estimate three_bus.m series.csv", "estimate --help":
+        assert status_of(line, stdout=console, stderr=console) == 0
+    assert status_of("estimate --paź", stdout=console, stderr=console) == 2
+    text = console.buffer.getvalue().decode(encoding)
+    assert f"1 {month} 2026 08:00" in text and r"\x1b[2J\x9b31m\u202e" in text
+    assert not {"\x1b", "\x9b", "\u202e"} & set(text)
+
+
+def checker_alone(stdout):
+    command = [sys.executable, "-I", checker.__file__, DATA / "proofs_format_1" / "matrix.json"]
+    done = subprocess.run(command, stdout=stdout, stderr=subprocess.PIPE, text=True)
+    return done.returncode, done.stderr
+
+
+def test_the_checker_alone_ends_quietly_on_a_closed_pipe(closed_pipe):
+    assert checker_alone(closed_pipe) == (0, "")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is full")
+def test_the_checker_alone_reports_a_full_disk_and_does_not_reject():
+    with open("/dev/full", "w") as full:
+        assert checker_alone(full) == (2, "cannot write the verdict: No space left on device\n")

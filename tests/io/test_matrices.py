@@ -129,3 +129,65 @@ def test_a_damaged_file_gives_a_problem_or_an_input_error(read, name):
         else:
             assert np.isfinite(problem.objective(np.ones(problem.n)))
     assert 0 < refused < 120
+
+
+def test_unsigned_integers_as_scipy_writes_them(read):
+    matrix = np.array([[1, 2, 0], [0, 3, 4]], dtype=np.uint64)
+    for stored in matrix, sp.coo_array(matrix):
+        data = content(scipy.io.mmwrite, stored)
+        assert b"unsigned-integer" in data
+        np.testing.assert_array_equal(read("a.mtx", data).problem.matrix.toarray(), matrix)
+
+
+SDPA = """"A triangle
+* in SDPA's sparse format
+3 = mDIM
+1 = nBLOCK
+(3) = bLOCKsTRUCT
+{1.0, 1.0, 2.0}
+0 1 1 1 0.5
+0 1 1 2 -0.25
+0 1 1 3 2
+0 1 2 3 -1
+1 1 1 1 1
+2 1 3 3 1
+3 1 2 2 2
+"""
+
+
+def test_an_sdpa_program_with_a_unit_diagonal_gives_its_cost(read):
+    found, x = read("a.dat-s", SDPA), random_phasors(np.random.default_rng(1), 3)
+    expected = cs.PhaseProblem.from_hermitian([[0.5, -0.25, 2], [-0.25, 0, -1], [2, -1, 0]])
+    assert (found.role, found.problem.offset) == ("H", expected.offset)
+    assert found.problem.objective(x) == pytest.approx(expected.objective(x))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("2.0}", "1.0}"),
+        ("2 1 3 3", "2 1 1 1"),
+        ("2 1 3 3", "2 1 3 1"),
+        ("2 1 3 3", "1 1 3 3"),
+        ("1 = nBLOCK", "2"),
+        ("(3)", "-3"),
+        ("3 1 2 2 2\n", ""),
+    ],
+)
+def test_any_other_sdpa_program_is_refused(read, old, new):
+    with pytest.raises(cs.InputError, match="SDPA file is no relaxation"):
+        read("a.dat-s", SDPA.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "called"),
+    [
+        ("compare", "a.g2o", "g2o pose graph"),
+        ("estimate", "a.g2o", "g2o pose graph"),
+        ("estimate", "a.dat-s", "SDPA program"),
+    ],
+)
+def test_what_is_not_read_is_refused_by_name(run, tmp_path, command, name, called):
+    (tmp_path / name).write_text(SDPA if "dat" in name else "EDGE_SE2 0 1 1 0 0.1 1 0 0 1 0 1\n")
+    status, _, err = run(command, tmp_path / name)
+    assert status == 2 and called in err

@@ -96,10 +96,3 @@ def test_fixed_magnitudes_cover_no_range(tmp_path):
     assert "fixes the magnitudes" in cs.check_proof(path, make(), vm_range=(0.9, 1.1)).reason
     with pytest.raises(cs.InputError, match="no magnitudes"):
         cs.check_proof(path, cs.angle_problem(*load("ring.m", "ring.csv")), vm_range=(0.9, 1.1))
-
-
-def test_large_junk_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
-    (path := tmp_path / "junk.json").write_text("[" + "[]," * 2**20 + "[]]")
-    monkeypatch.setattr(json, "loads", lambda text: pytest.fail("it was parsed"))
-    with pytest.raises(checker.Unreadable, match="not a proof in JSON"):
-        checker.load(path)

@@ -20,7 +20,7 @@ def compare(
         str,
         Argument(
             metavar="CASE",
-            help="A case, as for estimate, or a matrix in a .npy, .npz or .mtx file.",
+            help="A case, as for estimate, or a matrix in a .npy, .npz, .mtx or .dat-s file.",
         ),
     ],
     meter_file: o.MeterFile = None,
@@ -68,8 +68,8 @@ def compare(
         str | None,
         Option(
             metavar="FILE",
-            help="Write each method's point: as rows of a table (.csv, .tsv, .xlsx), or as a "
-            "complex array under the method's name (.npz).",
+            help="Write each method's point: as rows of a table (.csv, .tsv, .xlsx, .parquet), "
+            "or as a complex array under the method's name (.npz).",
         ),
     ] = None,
     vm_range: o.VmRange = None,
@@ -97,7 +97,7 @@ def compare(
             note(f"warning: --{', --'.join(unused)} had no effect: {case} is a matrix")
         subject = matrix_subject(case, matrix and matrix.value)
     elif matrix is not None:
-        raise InputError("--matrix is for a .npy, .npz or .mtx file", case)
+        raise InputError("--matrix is for a .npy, .npz, .mtx or .dat-s file", case)
     else:
         inputs = load_inputs(case, meter_file, **vars(reading), **vars(simulating))
         subject = grid_subject(inputs, magnitudes or "fixed")

@@ -14,7 +14,11 @@ _BY_CONTENT = {
     rb"\A(@![^\n]*\n)?\s*0\s*,\s*[\d.]+\s*,\s*\d\d\b": "PSS/E data (its name must end in .raw)",
 }
 _BY_EXTENSION = {
-    **dict.fromkeys((".csv", ".tsv", ".xlsx", ".xls"), "a table (the case comes first)"),
+    **dict.fromkeys(
+        (".csv", ".tsv", ".xlsx", ".xls", ".parquet"), "a table (the case comes first)"
+    ),
+    **dict.fromkeys((".npy", ".npz", ".mtx"), "a matrix (which compare reads)"),
+    **{".dat-s": "an SDPA program (compare reads some)", ".g2o": "a g2o pose graph"},
     **dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle"),
     **{".nc": _NETCDF, ".sav": "a saved case of PSS/E (export it as RAW)", ".py": "Python code"},
 }

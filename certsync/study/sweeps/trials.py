@@ -6,6 +6,7 @@ import json
 import math
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from itertools import product
 from types import CodeType
@@ -16,6 +17,7 @@ import numpy as np
 Trial = Callable[..., Any]
 Record = dict[str, Any]
 OWN_COLUMNS = ("repeat", "failure")
+_LIMITING = threading.RLock()  # held by the thread that has limited BLAS
 
 
 class Task(NamedTuple):
@@ -55,7 +57,7 @@ def decode(row: Mapping[str, Any]) -> dict[str, Any]:
 def run(trial: Trial, seed: int, paired: Collection[str], task: Task) -> Record:
     """Run on one BLAS thread, with a generator that depends on these arguments alone."""
     try:
-        with _one_blas_thread:
+        with _one_blas_thread():
             result = trial(task.generator(seed, paired), **decode(task.settings))
             rows = [result] if isinstance(result, Mapping) or not np.iterable(result) else result
             return {**task._asdict(), "rows": [_row(row, task) for row in rows]}
@@ -116,26 +118,14 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
 
 
-class _OneBlasThread:
-    """The limit holds for the whole process, so only the last thread to leave may lift it."""
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = _thread_pools().limit(limits=1)
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit holds for the whole process. A second thread would restore the first one's."""
+    with ExitStack() as held:
+        if _LIMITING.acquire(blocking=False):
+            held.callback(_LIMITING.release)
+            held.enter_context(_thread_pools().limit(limits=1))
+        yield
 
 
 @cache
