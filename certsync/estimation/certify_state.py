@@ -124,7 +124,7 @@ def certify_state(
         measurements=measurements,
         zero_injections=zero_injections,
         partial=partial,
-        unobservable_buses=fitter.reduction.unobservable_buses,
+        unobservable_buses=reduction.unobservable_buses,
         fitted_states=fitted_states(reduction, given, best.solution.voltage),
     )
 
@@ -136,7 +136,11 @@ def _judged(reduction: Reduction) -> tuple[Reduction, list[Notice]]:
         raise UnobservableError(f"no bus can be judged. {UNCOVERED}", reduction.unobservable_buses)
     dark = set(reduction.unobservable_buses)
     if buses := tuple(bus for bus in covered.unobservable_buses if bus not in dark):
-        notices.append(Notice("partial", f"{UNCOVERED} So the verdict omits {name_buses(buses)}."))
+        text = (
+            f"{UNCOVERED} So the verdict omits {name_buses(buses)}, and rests on only "
+            f"{len(covered.kept)} of the {len(covered.given)} meters."
+        )
+        notices.append(Notice("partial", text))
     return covered, notices
 
 
