@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import certsync as cs
-from certsync.estimation.meters.idle import aimless_angles, without_idle_noise
+from certsync.estimation.meters.idle import aimless_angles
 from experiments.soundness.model import (
     IA,
     IM,
@@ -236,7 +236,7 @@ def _spoil(plan: Plan, meters: Meters, core: int) -> Meters:
 def _as_fitted(meters: Meters) -> Meters:
     """The estimator leaves out the angle of a current that reads zero, so its rivals must too."""
     kept = ~aimless_angles(*meters)
-    return Meters(*(column[kept] for column in meters._replace(value=without_idle_noise(*meters))))
+    return Meters(*(column[kept] for column in meters))
 
 
 def _determined(grid: Grid) -> bool:

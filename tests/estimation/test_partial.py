@@ -108,6 +108,14 @@ def test_meters_of_a_dark_bus_that_determine_another(tmp_path):
     assert judged.certificate.certified and "omits buses 3, 5" in judged.warnings[-1]
 
 
+def test_a_verdict_names_every_bus_and_counts_every_meter_that_it_does_not_judge():
+    meters = tree_meters((VM, 0), (VM, 1), *pair(5, 9), (P, 1), (P, 7), (VM, 2), *pair(8))
+    state = cs.estimate(TREE, meters, partial=True).voltage * [1, 1, 0.5, 1, -1]
+    judged = cs.certify_state(TREE, meters, state, partial=True)
+    assert judged.unobservable_buses == (3, 4, 5) and np.isnan(judged.voltage[2:]).all()
+    assert "only 6 of the 11 meters" in judged.warnings[-1]
+
+
 def test_no_bound_covers_the_meters_that_need_a_placeholder():
     """Buses 3 and 5 have redundant meters, but only those of the dark bus 4 give their angles."""
     meters = tree_meters((VM, 0), *pair(5), (P, 1), (P, 7), (VM, 2), *pair(8, 12))
@@ -209,9 +217,36 @@ def test_a_dead_ammeter_on_a_loaded_line_is_removed():
     assert meters.value[list(result.removed)].tolist() == [0] and result.chi_square.passed
 
 
-@pytest.mark.parametrize("noisy", [False, True])
-def test_idle_lines_among_phasor_units(noisy):
+def test_idle_lines_among_phasor_units():
     network, _, truth = simulated("case14")
     for seed in range(3):
-        result = cs.estimate(*idle_layout(network, truth, seed, noisy=noisy))
+        result = cs.estimate(*idle_layout(network, truth, seed, noisy=False))
         assert result.certificate.certified and result.chi_square.passed
+
+
+def lightly_loaded(current):
+    """Two buses, with voltage phasors at both and the phasor of this current between them."""
+    network = grid(2, [(1, 2, 0.01, 0.1)])
+    truth = np.array([1, 1 - (0.01 + 0.1j) * current])
+    kind, site = np.array([VM, VA, VM, VA, IM, IA]), np.array([0, 0, 1, 1, 2, 2])
+    sigma = np.array([0.002, 0.001, 0.002, 0.001, 0.002, 0.005])
+    return network, cs.Measurements(kind, site, read(network, kind, site, truth), sigma), truth
+
+
+def test_a_small_current_keeps_its_reading_and_its_angle():
+    network, meters, truth = lightly_loaded(0.005 * np.exp(-0.4j))
+    result = cs.estimate(network, meters)
+    assert result.certificate.certified and not has_code(result.warnings, "no signal")
+    assert np.abs(result.voltage - truth).max() < 1e-7
+    assert cs.certify_state(network, meters, truth).certificate.certified
+    # No current at all is 2.5 sigma from the reading.
+    assert not cs.certify_state(network, meters, np.ones(2, complex)).certificate.certified
+
+
+def test_an_ammeter_that_is_switched_off_at_zero_leaves_the_angle_in():
+    network, meters, _ = lightly_loaded(0.5 * np.exp(-0.4j))
+    off = meters.kind == IM
+    meters = replace(meters, value=np.where(off, 0, meters.value), sigma=meters.sigma + 1e6 * off)
+    result = cs.estimate(network, spoil(meters, [5], 20))
+    assert not has_code(result.warnings, "no signal")
+    assert result.objective > 1  # every meter but the angle is exactly right

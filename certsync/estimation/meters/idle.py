@@ -9,34 +9,28 @@ from certsync.grid.measurements import P, Q
 _I, _IA = NUMBERS["i"], NUMBERS["ia"]
 _ZERO_SIGMAS = 3
 _LARGEST_SIGMA = 0.1  # per unit; a meter that is poorer than this cannot tell a current from none
+_SWITCHED_OFF = 1e3  # the reading beside a sigma this large is only there to fill its cell
 
 
 def aimless_angles(kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray) -> BoolArray:
-    """The meters of the angle of a current that reads zero."""
+    """The meters of the angle of a current that reads exactly zero.
+
+    A small current may be real and have a good angle, so any other reading keeps its angle.
+    """
     angle = kind == _IA
     if not np.count_nonzero(angle):
         return angle
-    return angle & np.isin(site, site[_reading_zero(kind, site, value, sigma)])
-
-
-def without_idle_noise(
-    kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray
-) -> RealArray:
-    """The readings, with 0 for the modulus of each current that has an aimless angle.
-
-    Its noise would put the phasor on a circle, on which no meter could place it.
-    """
-    idle = site[aimless_angles(kind, site, value, sigma)]
-    return np.where((kind == _I) & np.isin(site, idle), 0.0, value)
+    return angle & np.isin(site, site[_all_that_read(value == 0, kind, site, sigma)])
 
 
 def pinning(kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray) -> BoolArray:
-    """One ammeter at each site where a reading of zero is all that gives the current's phasor.
+    """One ammeter at each site where zero, within its noise, is all that gives the phasor.
 
     It states two equations, as both parts of the current are zero.
     """
     pins = np.zeros(len(kind), dtype=bool)
-    if np.count_nonzero(zero := _reading_zero(kind, site, value, sigma)):
+    small = value <= np.where(sigma <= _LARGEST_SIGMA, _ZERO_SIGMAS * sigma, 0)
+    if np.count_nonzero(zero := _all_that_read(small, kind, site, sigma)):
         known = np.union1d(site[kind == _IA], np.intersect1d(site[kind == P], site[kind == Q]))
         meters = np.flatnonzero(zero & ~np.isin(site, known))
         meters = meters[np.argsort(sigma[meters], kind="stable")]
@@ -44,10 +38,10 @@ def pinning(kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray) 
     return pins
 
 
-def _reading_zero(kind: IntArray, site: IntArray, value: RealArray, sigma: RealArray) -> BoolArray:
-    """The ammeters of the sites where they all read zero, within their noise."""
-    ammeter = kind == _I
-    zero = ammeter & (value <= np.where(sigma <= _LARGEST_SIGMA, _ZERO_SIGMAS * sigma, 0))
+def _all_that_read(zero: BoolArray, kind: IntArray, site: IntArray, sigma: RealArray) -> BoolArray:
+    """The working ammeters of the sites where they are all among the meters that read `zero`."""
+    ammeter = (kind == _I) & (sigma < _SWITCHED_OFF)
+    zero = zero & ammeter
     if not np.count_nonzero(zero):
         return zero
     return zero & ~np.isin(site, site[ammeter & ~zero])

@@ -73,10 +73,7 @@ def left_out(reduction: Reduction) -> list[Notice]:
         sites = np.unique(reduction.given.site[list(aimless)])
         named = ", ".join(describe_site(reduction.network, int(k)) for k in sites[:_MOST_NAMED])
         more = f" and {len(sites) - _MOST_NAMED} more places" if len(sites) > _MOST_NAMED else ""
-        text = (
-            f"The current reads 0, within its noise, at {named}{more}. Its angle means nothing "
-            "and is left out, and its magnitude is taken to read exactly 0."
-        )
+        text = f"The current reads 0 at {named}{more}, so its angle means nothing and is left out."
         found.append(Notice("no signal", text))
     if reduction.part is not None:
         found.append(Notice("partial", _in_words(reduction, reduction.part)))

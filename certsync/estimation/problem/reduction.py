@@ -7,7 +7,6 @@ import numpy as np
 
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray
 from certsync._caching import cached_property
-from certsync.estimation.meters.idle import without_idle_noise
 from certsync.estimation.problem.layout import Layout
 from certsync.estimation.problem.part import Part
 from certsync.estimation.problem.wls import WlsProblem, pose
@@ -61,7 +60,7 @@ class Reduction:
         if not (self.removed or self.unused):
             return pose(self.fitted_network, self.meters, magnitudes, None, layout)
         zeros = self._completed.select(np.arange(len(self._in_use), len(self._completed)))
-        meters = _joined(self._read, zeros)
+        meters = _joined(self.given, zeros)
         active = np.ones(len(meters), dtype=bool)
         active[[*self.removed, *self.unused]] = False
         if self.part is not None:
@@ -102,23 +101,13 @@ class Reduction:
         return () if self.part is None else self.network.buses_at(~self.part.determined)
 
     @cached_property
-    def _read(self) -> Measurements:
-        """The given meters, with exactly 0 for each current whose angle is left out as aimless."""
-        if not self.unused:
-            return self.given
-        given = self.given
-        return replace(
-            given, value=without_idle_noise(given.kind, given.site, given.value, given.sigma)
-        )
-
-    @cached_property
     def _in_use(self) -> IntArray:
         return np.delete(np.arange(len(self.given)), (*self.removed, *self.unused))
 
     @cached_property
     def _completed(self) -> Measurements:
         """The meters that are in use, then the zeros that those not removed leave room for."""
-        given, unused = self._read, np.array(self.unused, dtype=np.intp)
+        given, unused = self.given, np.array(self.unused, dtype=np.intp)
         left = np.delete(np.arange(len(given)), self.removed) if self.removed else None
         meters = given if left is None else given.select(left)
         if self.zero_injections and self.network.zero_injection.any():
