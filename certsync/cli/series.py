@@ -44,7 +44,13 @@ _FLAGS = {"angle_range_degree": "angle_range"}  # where a keyword's option has a
 
 
 def run_series(
-    series: Series, outputs: Outputs, settings: dict[str, Any], working: Working, *, as_json: bool
+    series: Series,
+    outputs: Outputs,
+    settings: dict[str, Any],
+    working: Working,
+    plot: str | None,
+    *,
+    as_json: bool,
 ) -> int:
     """Estimate, write the tables, print, and return the highest exit status of any snapshot."""
     outputs.check_series(series)
@@ -55,7 +61,7 @@ def run_series(
     length = run_length(series.network, series.total, workers, working.scheduler)
     journal = _journal(series, outputs, settings, length, working.resume)
     with stopped_by_signals() as raise_if_stopped, journal or nullcontext():
-        report = _Report(series, outputs.removal, as_json)
+        report = _Report(series, outputs.removal, as_json, plotted=bool(plot))
         try:
             if journal:
                 length = journal.run_length
@@ -84,6 +90,8 @@ def run_series(
                 )
             raise
     report.finish()
+    if report.trace is not None:
+        report.trace.draw(plot)
     return report.exit_status
 
 
@@ -136,8 +144,13 @@ def _failure(series: Series, outcome: Outcome) -> Entry:
 class _Report:
     """Prints the entries as JSON when they come, or their summary at the end."""
 
-    def __init__(self, series: Series, removal: bool, as_json: bool) -> None:
+    def __init__(self, series: Series, removal: bool, as_json: bool, *, plotted: bool) -> None:
         self._series, self._removal = series, removal
+        self.trace = None
+        if plotted:
+            from certsync.study.plots.series import Trace
+
+            self.trace = Trace()
         self._as_json, self._json_is_open = as_json, False
         self.tally, self.exit_status = Tally(), 0
         self.titles: dict[str, dict[str, None]] = {}  # per table, the columns of all its entries
@@ -151,6 +164,9 @@ class _Report:
             say_json({"time": time} | record | buses, "," if self._json_is_open else opening)
             self._json_is_open = True
         self.tally.add(time, record)
+        if self.trace is not None:
+            state = (self._series.network, tables["state"]["vm_pu"]) if tables else ()
+            self.trace.add(time, record, *state)
         self.exit_status = max(self.exit_status, _EXIT_STATUS.get(record["status"], 1))
         for name, columns in tables.items():
             self.titles.setdefault(name, {}).update(dict.fromkeys(columns))

@@ -4,6 +4,7 @@ from .plots.comparison import plot_comparison as plot_comparison
 from .plots.estimate import plot_estimate as plot_estimate
 from .plots.heatmap import plot_heatmap as plot_heatmap
 from .plots.profile import plot_profile as plot_profile
+from .plots.series import plot_series as plot_series
 from .plots.style import figure as figure
 from .summaries import medians as medians
 from .summaries import paired_differences as paired_differences

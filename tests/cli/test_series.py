@@ -130,7 +130,7 @@ def test_a_table_of_one_time_reads_as_a_series_and_as_one_estimate(run, series):
 
 
 @pytest.mark.parametrize(
-    "words", ["certify state.csv", "compare", "observability", "estimate --plot plot.png"]
+    "words", ["certify state.csv", "compare", "observability", "estimate --proof proof.json"]
 )
 def test_what_takes_one_snapshot_refuses_several(run, words):
     command, *rest = words.split()

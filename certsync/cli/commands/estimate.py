@@ -87,9 +87,9 @@ def estimate(
     if isinstance(inputs, Series):
         from certsync.cli.series import run_series
 
-        if plot or proof:
-            raise inputs.refusal("--plot" if plot else "--proof")
-        raise Exit(run_series(inputs, outputs, settings, working, as_json=json))
+        if proof:
+            raise inputs.refusal("--proof")
+        raise Exit(run_series(inputs, outputs, settings, working, plot, as_json=json))
 
     if working != o.Working(resume=working.resume):
         note("warning: --workers and --scheduler have no effect on one snapshot")

@@ -9,7 +9,8 @@ import numpy as np
 from certsync._arrays import ComplexArray
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.starts import Start
-from certsync.report.display import BriefTuple, as_frame, brief_repr
+from certsync.report.display import BriefTuple, as_frame, brief_repr, named
+from certsync.report.text import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +53,11 @@ class SearchRecord:
     attempts: tuple[str, ...]  # all that were made on the state that it returned
     boxes: int = 0  # that branch and prune worked on
 
-    __repr__ = brief_repr
+    def __repr__(self) -> str:
+        attempts = " ".join(self.attempts) or "none"
+        boxes = self.boxes and f"{self.boxes} boxes"
+        starts = counted(len(self.descents), "start")
+        return named(self, starts, f"stop {self.stop}", f"attempts: {attempts}", boxes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,15 +20,14 @@ from certsync.study.plots.style import (
     MARKERS,
     PAGE_WIDTH,
     FigurePath,
+    dots,
     drawing,
+    legend_above,
     literal,
     panels_in,
 )
 
 _MOST_LABELS = 14
-_MOST_VECTOR_POINTS = 2000
-_LEGEND: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 5, "borderaxespad": 0}
-_LEGEND |= {"handletextpad": 0.3, "handlelength": 1.2, "columnspacing": 0.9}
 
 
 def plot_estimate(
@@ -48,7 +47,10 @@ def plot_estimate(
         axes = panels.subplots(2, 2)
         _profile(axes[0, 0], axes[0, 1], network, measurements, result)
         _residuals(axes[1, 0], network, measurements, result)
-        _convergence(axes[1, 1], result)
+        if result.edited:  # its history and its bound are those of other voltages
+            axes[1, 1].set_axis_off()
+        else:
+            _convergence(axes[1, 1], result)
         panels.suptitle(f"{literal(network.name[:40])}: {estimate_title(result)}", wrap=True)
     return canvas
 
@@ -57,7 +59,7 @@ def _profile(
     size: Axes, angle: Axes, network: Network, meters: Measurements, result: Estimate
 ) -> None:
     live = np.flatnonzero(network.bus_node >= 0)
-    voltage, style = result.voltage[live], _dots(len(live))
+    voltage, style = result.voltage[live], dots(len(live))
     position, nodes = np.zeros(network.n_nodes), network.to_nodes(result.voltage, partial=True)
     position[network.bus_node[live]] = live + 1
     # Angles run on past half a turn, so that a grid that straddles it is drawn in one piece.
@@ -77,7 +79,7 @@ def _profile(
     ):
         if shown.any():
             axes.plot(position[read.site[shown]], value[shown], "o", **style)
-            _legend(axes)
+            legend_above(axes)
     size.set_ylabel("magnitude (per unit)")
     angle.set_ylabel("angle (degrees)")
     for axes in (size, angle):
@@ -112,14 +114,14 @@ def _residuals(axes: Axes, network: Network, meters: Measurements, result: Estim
         name = min(record.label, record.name, key=len)
         if len(shown := kept[meters.kind[kept] == kind]):
             style: Any = {"marker": MARKERS[kind], "color": COLORS[kind], "linestyle": ""}
-            axes.plot(shown + 1, residual[shown], label=name, **style, **_dots(len(kept)))
+            axes.plot(shown + 1, residual[shown], label=name, **style, **dots(len(kept)))
             high = shown[np.abs(residual[shown]) > limit]
-            axes.plot(high + 1, residual[high], **style, **_dots(len(high)))
+            axes.plot(high + 1, residual[high], **style, **dots(len(high)))
     if len(removed):
         axes.plot(removed + 1, residual[removed], "kx", markersize=5, label="removed")
     axes.axhline(limit, color="0.4", linestyle="--", linewidth=0.7, label=f"±{limit:.2g}")
     axes.axhline(-limit, color="0.4", linestyle="--", linewidth=0.7)
-    _legend(axes)
+    legend_above(axes)
 
 
 def _convergence(axes: Axes, result: Estimate) -> None:
@@ -134,20 +136,9 @@ def _convergence(axes: Axes, result: Estimate) -> None:
     axes.set_ylabel("objective less lower bound")
     start = "the last removal" if result.removed else f"the {result.start} start"
     _count_along(axes, f"Newton steps from {start}")
-    _legend(axes)
-
-
-def _dots(count: int) -> dict[str, Any]:
-    """Smaller markers for more points, and pixels where vectors would make a huge file."""
-    size = float(np.clip(40 / np.sqrt(max(count, 1)), 0.8, 4))
-    return {"markersize": size, "markeredgewidth": 0, "rasterized": count > _MOST_VECTOR_POINTS}
+    legend_above(axes)
 
 
 def _count_along(axes: Axes, label: str) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes.set_xlabel(label)
-
-
-def _legend(axes: Axes) -> None:
-    for handle in axes.legend(**_LEGEND).get_lines():
-        handle.set_markersize(4)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
@@ -21,6 +22,9 @@ FigurePath = str | os.PathLike[str]
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16  # of a two-column paper, in inches
+_MOST_VECTOR_POINTS = 2000
+_LEGEND: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+_LEGEND |= {"handletextpad": 0.3, "handlelength": 1.2, "columnspacing": 0.9}
 
 # Without dates, the same figure is the same file.
 _METADATA: dict[str, dict[str, None]] = {
@@ -140,6 +144,17 @@ def panels_in(ax: Axes) -> Figure | SubFigure:
         raise InputError("this plot has several panels, so ax must be a subplot that they replace")
     ax.remove()
     return holder if place.get_geometry()[:2] == (1, 1) else holder.add_subfigure(place)
+
+
+def dots(count: int) -> dict[str, Any]:
+    """Smaller markers for more points, and pixels where vectors would make a huge file."""
+    size = float(np.clip(40 / np.sqrt(max(count, 1)), 0.8, 4))
+    return {"markersize": size, "markeredgewidth": 0, "rasterized": count > _MOST_VECTOR_POINTS}
+
+
+def legend_above(axes: Axes, columns: int = 5) -> None:
+    for handle in axes.legend(ncols=columns, **_LEGEND).get_lines():
+        handle.set_markersize(4)
 
 
 def _save(canvas: Figure, path: FigurePath) -> None:
