@@ -12,7 +12,7 @@ def estimate(
     case: o.Case,
     meter_file: o.MeterFile = None,
     remove_bad_data: Annotated[
-        bool, Option("--remove-bad-data", help="Remove bad meters one by one, and re-certify.")
+        bool, Option("--remove-bad-data", help="Remove bad meters, and certify the rest.")
     ] = False,
     bad_data_threshold: Annotated[
         float | None,
