@@ -262,7 +262,7 @@ def _exhaustive(result: "Estimate") -> str:
     where = f"for {verdict.magnitude_range(span)}" if span else "at any magnitudes"
     if result.minima_angle_range_degree:
         where += ", within the range of angles"
-    return f"{optima}, and no other {where}"
+    return f"{optima}, and no other {where}; two within 0.01 per unit may count as one"
 
 
 def _advice(result: "Estimate") -> str:

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import certsync as cs
+from certsync.estimation.bounds.boxes.layout import Layout
 from certsync.estimation.solve import across_islands, branching, search
 from certsync.grid.measurements import VM, P, Q
 from experiments.benchmarks.small_cases import Row, draws
 from experiments.soundness.examine import examine
 from experiments.soundness.grids import draw
-from tests.estimation.metering import grid, place, spoil
+from tests.estimation.metering import IM, grid, place, read, spoil
 from tests.support import DATA, QUICK_TESTS, load, precise_objective, simulated
 
 TWINS = "two_bus.m", "two_bus_twin_minima.csv"
@@ -120,6 +121,38 @@ def test_the_optima_of_islands_are_listed_in_every_combination():
     optima = [each.voltage for each in result.minima if each.objective < 1e-9]
     far = {(abs(v[0] - v[1]) > 1, abs(v[2] - v[3]) > 1) for v in optima}
     assert result.minima_complete and len(optima) == len(far) == 4
+
+
+def test_an_island_is_listed_to_the_tolerance_of_the_whole_grid():
+    """The first island fits exactly, and a loose Q meter hardly tells its two angles apart."""
+    network = grid(4, [(1, 2, 0, 0.1), (3, 4, 0, 0.1)])
+    network = replace(network, node_type=np.array([3, 1, 3, 1]))
+    truth, sigma = np.exp(1j * np.array([0, -0.1, 0, -0.2])), [0.01] * 8 + [1000]
+    meters = place(network, [VM] * 4 + [P, Q, P, P, Q], [0, 1, 2, 3, 5, 5, 7, 4, 4], truth, sigma)
+    result = cs.estimate(network, spoil(meters, [6], 4), exhaustive=True)
+    best, other = result.minima
+    assert result.minima_complete and abs(other.voltage[0] - other.voltage[1]) > 1.9
+    assert 1e-4 < other.objective - best.objective < result.certificate.tolerance
+
+
+def test_optima_that_lie_close_together_are_both_listed():
+    """An ammeter cannot tell which way Q flows. On this short line those states are 0.006 apart."""
+    network, truth = grid(2, [(1, 2, 0.01, 0.01)]), np.array([1, 0.998 * np.exp(-0.001j)])
+    meters = place(network, [VM, P, IM], [0, 2, 2], truth, 0.001)
+    result = cs.estimate(network, meters, exhaustive=True)
+    low, high = sorted(read(network, [Q], [2], each.voltage)[0] for each in result.minima)
+    assert result.minima_complete and high > 0.04 and low == pytest.approx(-high)
+
+
+def test_a_near_tie_does_not_keep_an_exhaustive_search_from_running(monkeypatch):
+    """Some budgets end just after a state that is a little lower, but farther from nominal."""
+    network, truth = grid(2, [(1, 2, 0.3, 0.3)]), np.array([1, 0.94 * np.exp(-0.03j)])
+    meters = place(network, [VM, P, IM, P, Q], [0, 2, 2, 3, 2], truth, [0.001] * 4 + [0.13])
+    options = {"tests": ["boxes"], "tolerance": 1.0, "vm_range": (0.5, 2), "exhaustive": True}
+    for budget in range(4, 10):
+        monkeypatch.setattr(Layout, "budget", budget)
+        result = cs.estimate(network, spoil(meters, [3], 3), **options)
+        assert result.certificate.certified and result.minima_complete
 
 
 def test_a_valley_of_equal_states_is_no_complete_list():

@@ -24,6 +24,7 @@ class Effort:
 
     deadline: float = math.inf  # of an exhaustive search, by `time.monotonic`
     boxes: int = 0
+    grid_tolerance: float = 0.0  # of all islands together. A list of optima must reach that far.
 
 
 class Candidate:

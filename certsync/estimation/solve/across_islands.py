@@ -9,7 +9,7 @@ from time import monotonic
 import numpy as np
 
 from certsync._arrays import ComplexArray
-from certsync.certificate import combine
+from certsync.certificate import ONE_STANDARD_ERROR, combine
 from certsync.errors import SolverError
 from certsync.estimation.bounds.candidate import Listing
 from certsync.estimation.bounds.request import TIME_LIMIT, Request
@@ -61,6 +61,9 @@ def _conclude(searches: list[Search]) -> list[Found]:
             search.effort.deadline = deadline
     while not settled:
         magnitudes = np.abs(np.concatenate([search.best.solution.voltage for search in searches]))
+        total = sum(search.best.certificate.tolerance for search in searches)
+        for search in searches:
+            search.effort.grid_tolerance = request.tolerance or min(total, ONE_STANDARD_ERROR)
         unchanged = [search.conclude(magnitudes) for search in searches]
         settled = all(unchanged)
     return [search.found for search in searches]
@@ -110,8 +113,10 @@ def _joined_listing(found: list[Found]) -> Listing | None:
 
 
 def _optima(found: Found) -> list[Minimum]:
+    """With those just above the threshold, which may stand for states under it."""
     assert found.listing
-    return [each for each in found.minima if each.objective <= found.listing.threshold]
+    most = found.listing.threshold + found.certificate.tolerance
+    return [each for each in found.minima if each.objective <= most]
 
 
 def _joined_minima(

@@ -92,6 +92,8 @@ class _BoxSearch:
         self.candidate, self.problem = candidate, candidate.problem
         self.meters, self.miss = meters, miss
         self.layout = Layout(meters, self.problem.network.n_nodes)
+        tolerance = max(candidate.tolerance, candidate.effort.grid_tolerance)
+        self.tied = candidate.objective + candidate.rounding + tolerance  # no optimum costs more
         u = candidate.magnitudes
         self.region = self._region((min(_FLOOR, usual_range(u)[0]), ceiling(u)))
 
@@ -130,8 +132,7 @@ class _BoxSearch:
 
     def list_optima(self) -> tuple[Listing | None, tuple[ComplexArray, ...]]:
         """The list, unless a better state turns up beyond the range; and the new minima."""
-        candidate, solution = self.candidate, self.candidate.solution
-        threshold = candidate.objective + candidate.rounding + candidate.tolerance
+        candidate, solution, threshold = self.candidate, self.candidate.solution, self.tied
         if (tree := self._tree(self.region, threshold)) is None:
             return None, ()
         known = [solution.voltage]
@@ -151,9 +152,8 @@ class _BoxSearch:
 
     def _region(self, span: tuple[float, float]) -> Region:
         """The caller's range or else this one; none where the voltage meters keep within it."""
-        candidate, request = self.candidate, self.candidate.request
+        request, most = self.candidate.request, self.tied
         span = request.vm_range or span
-        most = candidate.objective + candidate.rounding + candidate.tolerance
         low, high = magnitude_box(self.problem, most, None)
         if within(span, low) and within(span, high):
             return Region(None, most, low, high, request.angle_range_degree)
@@ -195,7 +195,7 @@ class _BoxSearch:
 
     def _promising(self, visit: Visit, tree: Tree, known: list[ComplexArray]) -> bool:
         """A guess under the threshold, or a small box that no known minimum accounts for."""
-        if any(self._apart(v, visit.voltage) < REACH for v in tree.excused):
+        if any(self._apart(v, visit.voltage) < tree.reach for v in tree.excused):
             return False
         if self._cost(visit.voltage) < tree.threshold:
             return True

@@ -121,7 +121,8 @@ class Search:
     def conclude(self, magnitudes: RealArray) -> bool:
         """Settle the verdict, on a range that holds these `magnitudes` of all the islands.
 
-        False if an attempt led to a better state, for which this must be done again.
+        False if this must be done again: an attempt led to a better state, or an exhaustive search
+        is still waiting to see whether it would.
         """
         problem, request, solution = self.problem, self.request, self.best.solution
         assessment = self._assessment
@@ -136,7 +137,8 @@ class Search:
         self._adopt(solution, assessment, self._start)
         for state in states:
             self._descend_from(Start.FOUND, state)
-        return self.best.solution is solution
+        waiting = request.exhaustive and states and exhaustive.__name__ not in assessment.findings
+        return self.best.solution is solution and not waiting
 
     @property
     def found(self) -> Found:

@@ -27,6 +27,9 @@ from certsync.estimation.bounds.region import Region
 
 # In 2-norm. The last tenth is left for the distance at which a list takes two minima for one.
 REACH = 0.9 * UNIQUENESS_RADIUS
+# Two optima may be nearer than that, as are those that an ammeter leaves across a short branch. So
+# only boxes this near are excused, until so many per optimum have been spent on the ones between.
+_FINE_REACH, _FINE_BOXES = 0.1 * UNIQUENESS_RADIUS, 100
 _GOOD_PROGRESS = 0.15  # a box whose sides shrink by this share on average is not split yet
 _CUT = 0.5137  # off the middle, where the best state tends to lie
 _THINNEST = 1e-12  # a side that is no wider is not cut
@@ -50,6 +53,7 @@ class Tree:
     def __init__(self, meters: Meters, layout: Layout, box: Box, threshold: float) -> None:
         self.meters, self.layout, self.threshold = meters, layout, threshold
         self.excused: list[ComplexArray] = []
+        self._boxes_within_reach = 0
         self._rows = blank_enclosure(meters, layout.sides, layout.n)
         self._order = count(0, -1)  # among equal bounds the newest goes first
         self._open: list[tuple[float, int, Box]] = []
@@ -62,6 +66,11 @@ class Tree:
     def bound(self) -> float:
         """No state of the first box costs less, unless it is excused."""
         return min(self._open[0][0], self.threshold) if self._open else self.threshold
+
+    @property
+    def reach(self) -> float:
+        """A box is dropped now if all of it is this near an excused state."""
+        return _FINE_REACH if self._boxes_within_reach < _FINE_BOXES * len(self.excused) else REACH
 
     def confine(self, region: Region) -> None:
         """Give up the states whose magnitudes lie outside this region."""
@@ -77,8 +86,11 @@ class Tree:
         if (fit := self.shrink(box, deadline)) is None:
             return None
         widths, may_turn = self._widths(box), not len(self.layout.framed)
-        if any(farthest(box, v, may_turn=may_turn) < REACH for v in self.excused):
+        apart = min((farthest(box, v, may_turn=may_turn) for v in self.excused), default=math.inf)
+        if apart < self.reach:
             return None
+        if apart < REACH:
+            self._boxes_within_reach += 1
         share = iv.down(fit.least * fit.least)
         room = iv.down(self.threshold - self.meters.constant)
         bound = max(bound, iv.down(self.meters.constant + iv.down(share * room)))
