@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, combine, refuse, transfer, unround
 from certsync.errors import InputError, Notice, UnobservableError
@@ -54,6 +55,7 @@ def certify_state(
     With `partial`, only the buses that the meters determine are judged; the others may be NaN.
     `exhaustive` branches and prunes for up to `time_limit` seconds, if no other test decides.
     """
+    check_arguments(certify_state, locals())
     measurements = meters_on(network, measurements)
     given = node_state(network, voltage, partial=partial)
     request = Request(

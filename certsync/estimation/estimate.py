@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray
 from certsync.errors import CertsyncWarning, InputError, Notice
 from certsync.estimation.bounds.request import TESTS, Request
@@ -13,7 +14,7 @@ from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.removal import estimate_from_dirty_data, estimate_without_bad_data
 from certsync.estimation.results import Estimate
 from certsync.grid.measurements import Measurements, meters_on
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def estimate(
 
     Raises UnobservableError if the meters do not determine the state, or with `partial` any bus.
     """
-    require_network(network)
+    check_arguments(estimate, locals())
     request = Request(
         prove,
         tolerance,

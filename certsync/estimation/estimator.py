@@ -7,6 +7,7 @@ from typing import Self, get_args
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray
 from certsync.certificate import default_tolerance
 from certsync.errors import InputError
@@ -20,7 +21,7 @@ from certsync.estimation.problem.wls import Magnitudes
 from certsync.estimation.results import Estimate
 from certsync.estimation.solve.stopping import may_be_followed
 from certsync.grid.measurements import Measurements
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 
 _MOST_MISSES = 4
 
@@ -52,8 +53,8 @@ class Estimator:
         exhaustive: bool = False,
         time_limit: float | None = None,
     ) -> None:
+        check_arguments(Estimator.__init__, locals())
         # A wrong setting is refused here, lest it pass for a fault of every snapshot.
-        require_network(network)
         if magnitudes not in get_args(Magnitudes):
             raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
         default_tolerance(0.0, 0.0, tolerance)
@@ -92,6 +93,7 @@ class Estimator:
 
         It raises what `estimate` would raise, and can go on with the next snapshot after that.
         """
+        check_arguments(Estimator.estimate, locals())
         result = estimate_with(
             self.network, measurements, self._settings, self._start, self._last, self._layout
         )

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate
-from certsync.errors import CertsyncWarning, InputError, Notice, SolverError
+from certsync.errors import CertsyncWarning, Notice, SolverError
 from certsync.estimation.bounds.evidence import Evidence
 from certsync.estimation.diagnostics.fit import ChiSquare
 from certsync.estimation.diagnostics.residuals import Fitted
@@ -185,8 +186,7 @@ def meter_estimates(
 
     Raises SolverError if the Jacobian is singular at the estimate.
     """
-    if not isinstance(result, Estimate):
-        raise InputError(f"expected what estimate returns, got {type(result).__name__}")
+    check_arguments(meter_estimates, locals())
     normalized = meter_residuals(network, measurements, result)
     residual = _residuals(network, measurements, result)
     return MeterEstimates(measurements.value - residual, residual, normalized)

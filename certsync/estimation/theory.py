@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray
 from certsync.errors import InputError
 from certsync.estimation.problem.wls import WlsProblem, pose
@@ -112,6 +113,7 @@ def margins(network: Network, measurements: Measurements, voltage: ComplexArray)
 
 def guarantees(network: Network, measurements: Measurements, truth: ComplexArray) -> Guarantees:
     """Evaluate the theorems for `angle_problem(network, measurements)`, given the true voltages."""
+    check_arguments(guarantees, locals())
     problem, v = pose(network, measurements, "fixed"), network.to_nodes(truth)
     if not problem.is_phase_problem:
         raise InputError(

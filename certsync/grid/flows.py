@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, ComplexArray, RealArray
 from certsync.grid.kinds import site_kv
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 from certsync.report.display import as_frame, named
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def branch_flows(network: Network, voltage: ComplexArray) -> BranchFlows:
     A transformer runs from hv to lv. One with three windings is three branches: from hv to its
     star point, and from there to mv and to lv.
     """
-    require_network(network)
+    check_arguments(branch_flows, locals())
     v, ends = network.to_nodes(voltage, partial=True), slice(network.n_nodes, None)
     power = np.where(network.site_node[ends] >= 0, network.site_power(v)[ends], 0)
     s_from, s_to = network.base_mva * power.reshape(2, -1) + 0.0

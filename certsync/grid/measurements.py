@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, BoolArray, IntArray, RealArray, freeze_fields
 from certsync._frozen import Frozen
 from certsync.errors import InputError
 from certsync.grid.kinds import KINDS, NUMBERS, each, requirements
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 from certsync.grid.site_map import SiteMap
 from certsync.report.display import as_frame
 
@@ -91,6 +92,8 @@ class Measurements(Frozen):
 
         Given the `network`, it is the meter table, with that network's labels and in MW and Mvar.
         """
+        check_arguments(Measurements.to_frame, locals())
+
         from certsync.report.tables import meters
 
         return as_frame(meters(self, network))
@@ -108,8 +111,6 @@ def meters_on(network: Network, meters: Measurements) -> Measurements:
     Every entry point that takes a network and meters calls this first. Raises InputError for
     meters whose elements the network lacks, or which a switch has left without a site.
     """
-    require_network(network)
-    require_one_snapshot(meters)
     known, origin = meters.site_map, meters.origin
     if known is None or known.numbers_alike(network.site_map):
         return meters
@@ -118,13 +119,3 @@ def meters_on(network: Network, meters: Measurements) -> Measurements:
     site, bus = known.move(network.site_map, meters.site, bus, injection)
     origin = origin and replace(origin, bus=bus)
     return replace(meters, site=site, origin=origin, site_map=network.site_map)
-
-
-def require_one_snapshot(given: object) -> None:
-    """Refuse anything but `Measurements`, and above all what `read_snapshots` returns."""
-    if not isinstance(given, Measurements):
-        raise InputError(
-            f"expected the Measurements of one snapshot, got {type(given).__name__}. Pass what "
-            "read_measurements returns or one snapshot's .measurements; for several snapshots, "
-            "use estimate_series or an Estimator"
-        )

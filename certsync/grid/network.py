@@ -296,8 +296,3 @@ class Network(Frozen):
     def buses_at(self, nodes: BoolArray) -> tuple[Any, ...]:
         """The labels of the buses on the marked nodes, in the file's order."""
         return tuple(self.bus_ids[self.to_buses(nodes).astype(bool)].tolist())
-
-
-def require_network(given: object) -> None:
-    if not isinstance(given, Network):
-        raise InputError(f"expected a Network from load_network, got {type(given).__name__}")

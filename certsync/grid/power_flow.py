@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
 from certsync.errors import CertsyncWarning, SolverError
-from certsync.grid.network import PQ, REFERENCE, Network, require_network
+from certsync.grid.network import PQ, REFERENCE, Network
 
 TOLERANCE = 1e-10  # per unit, beyond the rounding in a node's power
 _MAX_ITERATIONS = 30
@@ -29,7 +30,7 @@ def power_flow(network: Network, *, scale_generation: bool = False) -> ComplexAr
     With `scale_generation`, one factor per island scales the generators' active power so that it
     covers the load and the losses. Otherwise the reference bus makes up the whole difference.
     """
-    require_network(network)
+    check_arguments(power_flow, locals())
     _warn_of_unsupplied_islands(network)
     with np.errstate(all="ignore"):
         best = _best_attempt(network, scale_generation)

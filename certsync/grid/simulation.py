@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
 from certsync.grid.measurements import VM, Measurements, P, Q, meters_on
 from certsync.grid.meter_layouts import LAYOUTS, Draw, Sigmas, idle_sites
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 
 SIGMA_POWER, SIGMA_VM = 0.02, 0.0  # per unit, for meters that have no sigmas of their own
 # The sigma, in per unit, that noiseless powers are given: 0 would make them constraints.
@@ -56,7 +57,7 @@ def simulate(
     `weights` has one of those forms or is one number. It replaces 1 / sigma_power^2 at the sites
     that it covers and leaves the noise as it is. A weight of 0 removes the site's meters.
     """
-    require_network(network)
+    check_arguments(simulate, locals())
     for name, given in (("sigma_power", sigma_power), ("sigma_vm", sigma_vm)):
         if not (given is None or (isinstance(given, Real) and 0 <= float(given) < np.inf)):
             raise InputError(f"{name} must be a finite number that is not negative, not {given!r}")

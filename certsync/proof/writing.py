@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from certsync import checker
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate
 from certsync.errors import CertsyncWarning, InputError, SolverError
@@ -67,6 +68,7 @@ def write_proof(
     Raises SolverError, and writes nothing, if the result is not certified, rests on the sector
     or the boxes test, or does not meet the checker's tolerance.
     """
+    check_arguments(write_proof, locals())
     try:
         if isinstance(problem, PhaseProblem):
             proof = _phase_proof(problem, getattr(result, "x", result), multipliers)

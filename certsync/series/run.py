@@ -8,6 +8,7 @@ from itertools import islice
 from operator import length_hint
 from typing import Any
 
+from certsync._arguments import check_arguments
 from certsync.errors import CertsyncWarning, InputError
 from certsync.estimation.estimator import Estimator
 from certsync.grid.measurements import Measurements
@@ -45,6 +46,7 @@ def estimate_series(
     It alone sees the estimate's `evidence`, which is too large to keep for every snapshot.
     A long series shows its progress on standard error.
     """
+    check_arguments(estimate_series, locals())
     series = list(_as_snapshots(snapshots))
     stream = stream_series(
         network, series, workers=workers, scheduler=scheduler, derive=derive, **settings
@@ -69,6 +71,7 @@ def stream_series(
     Snapshots are drawn a run ahead, or on workers a few runs each. Closing the generator stops the
     work. Wrong settings are refused by the call itself.
     """
+    check_arguments(stream_series, locals())
     series, workers = _as_snapshots(snapshots), count_workers(workers)
     Estimator(network, **settings)
     if settings.get("zero_injections") and not network.zero_injection.any():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from certsync._arguments import check_arguments
 from certsync._arrays import RealArray
 from certsync.errors import InputError, SolverError
 
@@ -38,6 +39,8 @@ def fit_error_model(
     free_exponents: bool = False,
 ) -> ErrorModel:
     """Minimise the sum of (log error - log model)^2, with beta = xi = 1 unless they are free."""
+    check_arguments(fit_error_model, locals())
+
     from scipy.optimize import least_squares
 
     columns = [np.asarray(a, dtype=float) for a in (power_error, magnitude_error, margin, error)]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from certsync._arguments import check_arguments
 from certsync.errors import InputError
 from certsync.io.atomic import write_text
 from certsync.study.columns import column_names
@@ -45,6 +46,7 @@ def latex_table(
     as ".2f" or ".0%", or a function of a number, for all floats or by column. NAME_low and
     NAME_high follow NAME in brackets. An index is shown if it has a name.
     """
+    check_arguments(latex_table, locals())
     headings = headings or {}
     column_names(table, ())
     if any(name is not None for name in table.index.names):

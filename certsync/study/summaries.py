@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from certsync._arguments import check_arguments
 from certsync.errors import CertsyncWarning, InputError
 from certsync.study.columns import (
     Names,
@@ -30,6 +31,7 @@ def shares(
     `trials` counts a group's rows. Those without a value, as when a trial failed, are left out of
     the share and counted in NAME_missing.
     """
+    check_arguments(shares, locals())
     z = ndtri(_upper_quantile(confidence))
     summary, group = _counted(table, by)
     for name in column_names(table, columns):
@@ -52,6 +54,7 @@ def medians(
     The spread leaves out the share `tail` at each end: 0.25 gives the quartiles, and 0 the range.
     Missing values are left out. The result merges with that of `shares`.
     """
+    check_arguments(medians, locals())
     if not 0 <= tail <= 0.5:
         raise InputError(f"tail must lie between 0 and 0.5, got {tail}")
     summary, group = _counted(table, by)
@@ -78,6 +81,7 @@ def paired_differences(
     that lie above and below the baseline. The interval is Student's, and for booleans that of
     Bonett and Price, which keeps a width where no pair differs.
     """
+    check_arguments(paired_differences, locals())
     quantile, by = _upper_quantile(confidence), column_names(table, by)
     column_names(table, column)
     problems, values = side_by_side(table, numbers(table[column]), across, on, by)

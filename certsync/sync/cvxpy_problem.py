@@ -7,12 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, IntArray, RealArray
 from certsync.errors import InputError, SolverError
 from certsync.report.display import named
 from certsync.sync.chordal import block_program, square_root
 from certsync.sync.conic import StandardForm, textbook_form
-from certsync.sync.problem import PhaseProblem, require_phase_problem, row_form
+from certsync.sync.problem import PhaseProblem, row_form
 from certsync.sync.refine import refine
 from certsync.sync.relaxation import Relaxation, rounded
 from certsync.sync.sdp import posable_cliques
@@ -77,7 +78,7 @@ def as_cvxpy(problem: PhaseProblem, *, scaled: bool = True) -> CvxpyRelaxation:
     The scaled blocks hold X only on a chordal extension of the pattern of C*C. The textbook form,
     with `scaled=False`, holds all of it. Raises SolverError at once if the SDP is too large.
     """
-    require_phase_problem(problem)
+    check_arguments(as_cvxpy, locals())
     cliques = posable_cliques(problem, "cvxpy", scaled=scaled)
     if not scaled:
         posed, x = textbook_form(problem, unit=1.0)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, Slack, gap_is_zero, judge, lowest_mode
 from certsync.errors import InputError
@@ -30,6 +31,7 @@ def certify(
     an SDP solver does; by default it is taken from x. With `prove`, the bound holds in exact
     arithmetic for the given C.
     """
+    check_arguments(certify, locals())
     x = checked_point(problem, x)
     y = problem.multipliers(x) if multipliers is None else _checked(problem, multipliers)
     ones, rounding = np.ones(problem.n), objective_error(problem, x)
@@ -69,6 +71,7 @@ def slack_matrix(
     problem: PhaseProblem, x: ComplexArray | None = None, *, multipliers: RealArray | None = None
 ) -> sp.csr_array:
     """C*C - Diag(y) for the given `multipliers` y, else S(x) = C*C - Re ddiag(C*C x x*)."""
+    check_arguments(slack_matrix, locals())
     if multipliers is not None:
         return slack_form(problem, _checked(problem, multipliers)).to_sparse()
     if x is None:
@@ -78,6 +81,7 @@ def slack_matrix(
 
 def delta(problem: PhaseProblem, x: ComplexArray) -> float:
     """delta(x) = -n lambda_min(S(x)), as a measurement. Verdicts come from `certify`."""
+    check_arguments(delta, locals())
     x = checked_point(problem, x)
     value, _, shift = lowest_mode(slack_form(problem, problem.multipliers(x)), x)
     return problem.n * max(-value, shift, 0.0)

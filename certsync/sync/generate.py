@@ -5,6 +5,7 @@ from numbers import Integral
 import numpy as np
 import scipy.sparse as sp
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, IntArray
 from certsync.errors import InputError
 from certsync.sync.problem import PhaseProblem
@@ -34,6 +35,7 @@ def random_problem(
     One seed gives the same z, graph and w at any `noise` and `outliers`, and an edge that is an
     outlier stays one as that probability grows.
     """
+    check_arguments(random_problem, locals())
     if not isinstance(n, Integral) or n < 2:
         raise InputError(f"n must be a whole number, at least 2, got {n!r}")
     if not 0 <= noise < np.inf:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, IntArray, RealArray
 from certsync.errors import InputError
 
@@ -12,6 +13,7 @@ def angle_rmse(x: Array, reference: Array) -> float:
     Arguments are phasors if complex, and angles in radians if real. The minimum is exact: the best
     turns cut the circle in one of n gaps between the sorted differences, and every cut is tried.
     """
+    check_arguments(angle_rmse, locals())
     difference = _difference(x, reference)
     n = len(difference)
     centre = np.angle(np.exp(1j * difference).sum())
@@ -33,6 +35,7 @@ def grouped_rmse_degree(x: Array, reference: Array, group: IntArray) -> float:
 
 def phasor_distance(x: Array, reference: Array) -> float:
     """min over t of |x - reference exp(jt)|, for the unit phasors of the two arguments."""
+    check_arguments(phasor_distance, locals())
     ratio = np.exp(1j * _difference(x, reference))
     return float(np.linalg.norm(ratio - np.exp(1j * np.angle(ratio.sum()))))
 

@@ -141,14 +141,6 @@ def row_form(problem: PhaseProblem) -> HermitianForm:
     return HermitianForm(rows, c.data[rows.source], np.ones(rows.count), np.zeros(problem.n))
 
 
-def require_phase_problem(problem: Any) -> None:
-    if not isinstance(problem, PhaseProblem):
-        raise InputError(
-            f"expected a PhaseProblem, got {type(problem).__name__}; `angle_problem` makes one of "
-            "a grid, and `PhaseProblem` of a matrix"
-        )
-
-
 def checked_point(problem: PhaseProblem, x: Any) -> ComplexArray:
     """A caller's x, checked, and with its moduli cleaned of rounding."""
     x = np.asarray(x, dtype=np.complex128)

@@ -5,9 +5,10 @@ from functools import lru_cache
 import numpy as np
 import pymanopt
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray
 from certsync.sync.newton import AngleModel
-from certsync.sync.problem import PhaseProblem, gram_form, require_phase_problem
+from certsync.sync.problem import PhaseProblem, gram_form
 from certsync.sync.trust_region import QuadraticModel, Torus, expand_on_torus
 
 
@@ -16,7 +17,7 @@ def as_pymanopt(problem: PhaseProblem, *, precondition: bool = True) -> pymanopt
 
     The preconditioner inverts the Gauss-Newton matrix, which is factored once at each point.
     """
-    require_phase_problem(problem)
+    check_arguments(as_pymanopt, locals())
     manifold, model = Torus(problem.n), AngleModel(gram_form(problem))
     on_manifold = pymanopt.function.numpy(manifold)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray
 from certsync.errors import InputError
 from certsync.sync.deadlines import Timed, check_time_limit
@@ -38,6 +39,7 @@ def refine(
 
     After `time_limit` seconds, all but the undamped methods stop at their current point.
     """
+    check_arguments(refine, locals())
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if max_iterations is None:

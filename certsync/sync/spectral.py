@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.linalg.dense import Form
@@ -26,6 +27,7 @@ def spectral_init(
     `tolerance` is the accuracy asked of the unit eigenvector. A `CertsyncWarning` says if it is not
     unique, as the phases are then one arbitrary choice among many.
     """
+    check_arguments(spectral_init, locals())
     form = _form(problem, method)
     vector, repeated = lowest_modes(form, tolerance)
     blocks = form.analysis.n_components

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, RealArray
 from certsync.certificate import Certificate, check_tolerance, lowest_mode
 from certsync.errors import InputError
@@ -82,6 +83,7 @@ def solve_staircase(
     roundings; the bound is safe whenever it stops. `seed` is for the randomized rounding,
     `tolerance` is as in `certify`, and `options` are as for the trust region of `refine`.
     """
+    check_arguments(solve_staircase, locals())
     check_time_limit(time_limit)
     check_tolerance(tolerance)
     deadline, rng = time.monotonic() + time_limit, np.random.default_rng(seed)

@@ -67,7 +67,7 @@ def test_a_state_that_misses_the_range_is_no_minimum():
 
 @pytest.mark.parametrize("count", [-1, 2.5, True, "3"])
 def test_a_senseless_count_of_extra_starts_is_refused(count):
-    with pytest.raises(cs.InputError, match="extra starts"):
+    with pytest.raises(cs.InputError, match=r"extra.starts"):
         cs.estimate(*ring()[:2], extra_starts=count)
 
 

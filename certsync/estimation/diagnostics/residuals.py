@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtri
 
+from certsync._arguments import check_arguments
 from certsync._arrays import BoolArray, ComplexArray, RealArray
 from certsync.errors import InputError, SolverError
 from certsync.estimation.observability.determined import require_observable
@@ -113,6 +114,7 @@ def normalized_residuals(
     that the others cannot check: an exact one, or a critical one. `measurements`, `magnitudes`
     and `zero_injections` must be those of the estimate. A voltage of NaN implies `partial`.
     """
+    check_arguments(normalized_residuals, locals())
     fit = _as_fitted(network, measurements, voltage, magnitudes, zero_injections, partial)
     return fit.normalized_residuals()
 
@@ -132,6 +134,7 @@ def standard_errors(
     That bus's angle, a held magnitude or angle and a bus out of service get 0, and a bus that a
     partial estimate leaves out gets NaN. The keywords are as in `normalized_residuals`.
     """
+    check_arguments(standard_errors, locals())
     fit = _as_fitted(network, measurements, voltage, magnitudes, zero_injections, partial)
     return fit.standard_errors()
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, IntArray
 from certsync.errors import InputError
 from certsync.estimation.bounds.request import Request
@@ -104,6 +105,7 @@ def observability(
     The margins are taken at the bus voltages given, else at the estimate, or at a flat state if
     there can be none. `zero_injections` is as in `estimate`; `critical` counts only your meters.
     """
+    check_arguments(observability, locals())
     source = Source(network, meters_on(network, measurements), zero_injections)
     reduction = reduce(network, source.measurements, zero_injections)
     measurements, kept = reduction.meters, reduction.kept

@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import BoolArray, IntArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.estimation.observability.determined import require_observable, undetermined_nodes
@@ -29,6 +30,7 @@ def observable_subset(
     A share of 0 gives the sites at the front alone. So does any share too small to hold them, with
     a warning. Raises UnobservableError if all the meters together are not observable.
     """
+    check_arguments(observable_subset, locals())
     if not (isinstance(share, Real) and 0 <= float(share) <= 1):
         raise InputError(f"share must be a number from 0 to 1, not {share!r}")
     measurements = meters_on(network, measurements)

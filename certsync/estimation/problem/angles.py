@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from certsync._arguments import check_arguments
 from certsync._arrays import RealArray
 from certsync.errors import InputError
 from certsync.estimation.problem.wls import WlsProblem, pose
@@ -18,6 +19,7 @@ def angle_problem(network: Network, measurements: Measurements) -> PhaseProblem:
     C = Diag(d)^(1/2) [Diag(Bu) A Diag(u) - Diag(conj(z)) B], so that |Cx|^2 is the weighted
     objective at v = u * x. If duplicate meters disagree, one more row carries that constant.
     """
+    check_arguments(angle_problem, locals())
     problem = pose(network, measurements, "fixed")
     if not problem.is_phase_problem:
         raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import IntArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
@@ -36,6 +37,7 @@ def read_measurements(
     `sheet` chooses among the sheets of a workbook. A table of several times is refused: it is for
     `read_snapshots`. So is one whose `status` or `tap` rows change the network.
     """
+    check_arguments(read_measurements, locals())
     (table,) = meter_pieces(source, network, sheet, skip_unsupported, whole=True)
     reader = MeterReader(table, network, skip_unsupported, skip_unusable)
     require_one_time(
@@ -59,6 +61,7 @@ def write_measurements(
     path: str | os.PathLike[str], measurements: Measurements, network: Network
 ) -> None:
     """Write a meter table (.csv, .tsv, .xlsx or .parquet) that `read_measurements` reads back."""
+    check_arguments(write_measurements, locals())
     write_table(path, meter_columns(measurements, network))
 
 

@@ -14,7 +14,7 @@ from certsync.errors import CertsyncWarning, InputError
 from certsync.grid import kinds
 from certsync.grid.kinds import INTERNAL, KINDS, NUMBERS
 from certsync.grid.measurements import VM, Measurements
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 from certsync.grid.places import describe_site
 from certsync.io.cases.formats import reader_with_meters
 from certsync.io.cases.reader import Reader
@@ -248,7 +248,6 @@ def meter_pieces(
     source: Any, network: Network, sheet: str | None, powers_only: bool, *, whole: bool = False
 ) -> Iterator[Table]:
     """A meter table, or a case's own: in pieces if it is a large one with times, or else whole."""
-    require_network(network)
     if holder := reader_with_meters(source):
         table = _own_table(holder, powers_only)
         holder.require_network(network, table.source)

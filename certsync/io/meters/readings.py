@@ -11,7 +11,7 @@ import numpy as np
 from certsync.errors import InputError
 from certsync.grid.kinds import KINDS, NUMBERS
 from certsync.grid.measurements import Measurements
-from certsync.grid.network import Network, require_network
+from certsync.grid.network import Network
 from certsync.grid.snapshot import KEPT_TOPOLOGIES, Snapshot
 from certsync.io.meters.places import OWN, POWER_UNITS, unit_factor
 from certsync.io.meters.plain import plain_list
@@ -40,7 +40,6 @@ class WideSeries:
         skip_unusable: bool,
         sheet: str | None,
     ) -> None:
-        require_network(network)
         layout = replace(_LIST, units=POWER_UNITS) if skip_unsupported else _LIST
         listed = read_table(meters, [layout], sheet)
         names = _names(listed)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import IntArray
 from certsync.errors import CertsyncWarning, InputError
 from certsync.grid import kinds
@@ -41,6 +42,7 @@ def read_snapshots(
     `readings` is a table with a column `time` and one column per meter. `source` is then the list
     of those meters: a meter table with a column `name`, and no `value`.
     """
+    check_arguments(read_snapshots, locals())
     series = open_series(source, network, readings, skip_unsupported, skip_unusable, sheet)
     snapshots = Snapshots(series)
     series.notes.warn()
@@ -61,6 +63,7 @@ def stream_snapshots(
     The call itself goes through the table once, and raises the errors that concern all of it.
     The warnings about meters that were left out follow the last snapshot.
     """
+    check_arguments(stream_snapshots, locals())
     series = open_series(source, network, readings, skip_unsupported, skip_unusable, sheet)
 
     def snapshots() -> Generator[Snapshot]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray, RealArray
 from certsync.errors import InputError
 from certsync.grid import kinds
@@ -38,6 +39,7 @@ def read_state(
     A bus out of service may be left out or empty; its voltage is 0. Several times are refused.
     With `partial` so may any other, whose voltage is then NaN.
     """
+    check_arguments(read_state, locals())
     table, sites, ids = read_table(source, [_LAYOUT], sheet), Sites(network), network.bus_ids
     column = "bus" if "bus" in table.columns else INDEX
     rivals = [name for name in table.header.names if _LABELS.fullmatch(name)]
@@ -104,6 +106,7 @@ def write_state(
     Pass the `measurements` to keep an island that has an angle meter in that meter's frame.
     `extra_columns` have one entry per bus.
     """
+    check_arguments(write_state, locals())
     if isinstance(target, str | os.PathLike):
         write_table(target, state_columns(voltage, network, extra_columns, measurements))
     elif reader := reader_of(target):

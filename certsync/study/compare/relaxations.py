@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync.certificate import check_tolerance
 from certsync.errors import InputError
+from certsync.estimation.baselines.problem import FullProblem, full_problem
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.sync.deadlines import check_time_limit
@@ -23,10 +25,10 @@ if TYPE_CHECKING:
 def solve_sdp(problem: PhaseProblem, *given: Any, **settings: Any) -> Relaxation: ...
 @overload
 def solve_sdp(
-    problem: tuple[Network, Measurements], *given: Any, **settings: Any
+    problem: tuple[Network, Measurements] | FullProblem, *given: Any, **settings: Any
 ) -> "FullRelaxation": ...
 def solve_sdp(
-    problem: PhaseProblem | tuple[Network, Measurements],
+    problem: PhaseProblem | tuple[Network, Measurements] | FullProblem,
     solver: str = "auto",
     *,
     order: int = 1,
@@ -51,6 +53,7 @@ def solve_sdp(
     `tolerance` is as in `certify`. Raises SolverError if the solver is unavailable or fails, or at
     once if the problem is too large.
     """
+    check_arguments(solve_sdp, locals())
     check_time_limit(time_limit)
     check_tolerance(tolerance)
     options = checked_options(options)
@@ -75,7 +78,6 @@ def solve_sdp(
 def _solve_full(
     pair: Any, solver: str, time_limit: float, tolerance: float | None, options: Options
 ) -> "FullRelaxation":
-    from certsync.estimation.baselines.problem import full_problem
     from certsync.estimation.baselines.sdp import solve_full_sdp
     from certsync.estimation.certify_state import certify_state
     from certsync.estimation.observability.determined import require_observable

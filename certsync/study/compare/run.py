@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numba.core import event
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, ComplexArray
 from certsync.certificate import check_tolerance
 from certsync.errors import CertsyncError, InputError
-from certsync.estimation.baselines.problem import full_problem
+from certsync.estimation.baselines.problem import FullProblem, full_problem
 from certsync.grid.measurements import Measurements
 from certsync.grid.network import Network
 from certsync.report.comparisons import comparison_summary, record_repr
@@ -106,7 +107,7 @@ class Comparison(BriefList[Record]):
 
 
 def compare(
-    problem: PhaseProblem | tuple[Network, Measurements],
+    problem: PhaseProblem | tuple[Network, Measurements] | FullProblem,
     methods: Choices | None = None,
     *,
     truth: Array | None = None,
@@ -142,6 +143,7 @@ def compare(
     On the full problem, `vm_range` and `angle_range_degree` are as in `estimate`. They bear on
     every method's certificate, but of the methods only "estimate" keeps to `vm_range`.
     """
+    check_arguments(compare, locals())
     problem, kind = _kind_of(problem, vm_range=vm_range, angle_range_degree=angle_range_degree)
     if time_limit is None:
         time_limit = _QUICK_SECONDS if methods is None else _NAMED_SECONDS

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from certsync._arguments import check_arguments
 from certsync.report import verdict
 from certsync.report.comparisons import bounds_differ
 from certsync.study.compare.run import Record
@@ -46,6 +47,7 @@ def plot_comparison(
     Below them are the convergence curves of the methods that have a history. The panels take the
     place of `ax`, if given. Returns the figure, which is also saved to `path`.
     """
+    check_arguments(plot_comparison, locals())
     panels: dict[str, list[float | None]] = {
         "time to solve (s): median and range": [record.seconds for record in records],
         "gap / tolerance": [_in_tolerances(record.gap, record.tolerance) for record in records],

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from certsync._arguments import check_arguments
 from certsync.errors import SolverError
 from certsync.estimation.diagnostics.residuals import default_threshold
 from certsync.estimation.results import Estimate, meter_residuals, scaled_residuals
@@ -42,6 +43,7 @@ def plot_estimate(
 
     `measurements` are those given to `estimate`.
     """
+    check_arguments(plot_estimate, locals())
     with drawing(path, ax, width=PAGE_WIDTH, height=5) as (canvas, ax):
         panels = panels_in(ax)
         axes = panels.subplots(2, 2)

@@ -10,6 +10,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from certsync._arguments import check_arguments
 from certsync.errors import InputError
 from certsync.study.columns import column_names, groups, is_boolean, numbers
 from certsync.study.plots.style import FigurePath, drawing, literal
@@ -36,6 +37,7 @@ def plot_heatmap(
     none. `colors`, such as `cmap`, `norm` or `vmax`, go to `pcolormesh`. Returns the figure, which
     is also saved to `path`.
     """
+    check_arguments(plot_heatmap, locals())
     column_names(table, [value, x, y])
     if table.empty:
         raise InputError("the table has no rows to draw")

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, PercentFormatter
 
+from certsync._arguments import check_arguments
 from certsync.errors import InputError
 from certsync.study.columns import Names, column_names, numbers, outcomes, side_by_side
 from certsync.study.plots.style import FigurePath, drawing, literal
@@ -32,6 +33,7 @@ def plot_profile(
     `solved` is not True. Every problem counts, so a curve ends at the share that was solved at
     all. Returns the figure, which is also saved to `path`.
     """
+    check_arguments(plot_profile, locals())
     column_names(table, [cost] if solved is None else [cost, solved])
     values = numbers(table[cost])
     if solved is not None:

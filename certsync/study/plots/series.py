@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from certsync._arguments import check_arguments
 from certsync._arrays import RealArray
 from certsync.errors import InputError
 from certsync.grid.labels import Label
@@ -46,6 +47,7 @@ def plot_series(
     the magnitudes of all buses. Each of `buses` gets a line, as by default do all of up to seven.
     The panels take the place of `ax`. Returns the figure, which is also saved to `path`.
     """
+    check_arguments(plot_series, locals())
     trace = Trace(buses)
     for outcome in outcomes:
         if (result := outcome.estimate) is not None and result.network is not None:

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from certsync._arguments import check_arguments
 from certsync.errors import InputError
 from certsync.io.atomic import atomic_path
 
@@ -105,6 +106,7 @@ def figure(
 
     Sizes are in inches. The style holds only inside the block; if it fails nothing is written.
     """
+    check_arguments(figure, locals())
     for path in paths:
         figure_format(path)
     with _our_style:
@@ -127,8 +129,6 @@ def drawing(path: FigurePath | None, ax: Axes | None, **size: Any) -> Iterator[t
         with figure(*paths, **size) as own:
             yield own.figure, own
         return
-    if not isinstance(ax, Axes):
-        raise InputError(f"ax must be one of matplotlib's Axes, not {type(ax).__name__}")
     for path in paths:
         figure_format(path)
     canvas: Any = ax.get_figure(root=True)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from certsync._arguments import check_arguments
 from certsync.errors import CertsyncWarning, InputError
 from certsync.study.sweeps.storage import journal, new_header, to_table
 from certsync.study.sweeps.trials import OWN_COLUMNS, Trial, describe, encode, failed, run, tasks
@@ -45,6 +46,8 @@ def sweep(
     counts joblib's processes, -1 for one per core; given the address of a Dask `scheduler`, its
     workers are used instead.
     """
+    check_arguments(sweep, locals())
+
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 

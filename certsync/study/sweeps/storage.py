@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from certsync import __version__
+from certsync._arguments import check_arguments
 from certsync.errors import CertsyncWarning, InputError
 from certsync.io.appending import append, lock, writing
 from certsync.io.atomic import is_stream
@@ -27,6 +28,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "qdldl", "pymanopt", "cvxpy", "scs", "cl
 
 def load_sweep(path: str | os.PathLike[str]) -> "pd.DataFrame":
     """The table of the trials saved so far, in a sweep finished or not."""
+    check_arguments(load_sweep, locals())
     name = os.fspath(path)
     try:
         content = Path(name).read_bytes()
