@@ -21,7 +21,7 @@ class _InOneThread(threading.local):
 
 @contextmanager
 def without_warnings() -> Iterator[None]:
-    pattern = _InOneThread()
+    pattern: Any = _InOneThread()
     pattern.match = re.compile("").match
     entry = "ignore", pattern, Warning, None, 0
     filters: Any = warnings.filters

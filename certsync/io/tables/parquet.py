@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from certsync.errors import InputError
 from certsync.io.tables.shelf import Shelf
 
 _PIECE_CELLS, _BUFFER_BYTES = 200_000, 1 << 14
+_BAND = 16  # columns that are read together
 _BEGINNING = re.compile(rb"PAR[1E].{0,64}[\x00-\x08\x15]", re.DOTALL)  # a title may begin PAR1 too
 
 
@@ -49,9 +50,25 @@ class ParquetFile:
             return
         first, step = 0, _PIECE_CELLS // max(len(self._file.schema_arrow), 1) + 1
         with self._reading():
-            for batch in self._file.iter_batches(step, use_threads=False):
+            for batch in self._batches(step):
                 yield self._frame(batch, first)
                 first += len(batch)
+
+    def _batches(self, step: int) -> Iterator[Any]:
+        """A reader holds a megabyte or two for each column, so many columns are read in bands."""
+        file, schema = self._file, self._file.schema_arrow
+        names = schema.names
+        if len(names) <= _BAND or len(set(names)) < len(names):
+            yield from file.iter_batches(step, use_threads=False)
+            return
+        for group in range(file.num_row_groups):
+            shelf, bands = Shelf(), []
+            for k in range(0, len(names), _BAND):
+                batches = file.iter_batches(step, [group], names[k : k + _BAND], use_threads=False)
+                bands.append([shelf.put(batch.columns) for batch in batches])
+            for places in zip(*bands, strict=True):
+                columns = list(chain.from_iterable(map(shelf.get, places)))
+                yield self._arrow.RecordBatch.from_arrays(columns, schema=schema)
 
     def _frame(self, rows: Any, first: int) -> Any:
         frame = rows.to_pandas(use_threads=False, integer_object_nulls=True)
@@ -65,7 +82,7 @@ class ParquetFile:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except MemoryError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # pyarrow's, and pandas's on metadata that make no sense
             reason = str(error).partition("\n")[0][:200]

@@ -68,12 +68,13 @@ def test_a_long_table_in_pieces(network, path, tmp_path, form, times):
 
 
 @pytest.mark.parametrize("index", [TIMES, pd.RangeIndex(10, 70, 10, name="snapshot")])
-def test_a_wide_table_in_pieces(network, path, index):
+def test_a_wide_table_in_pieces(network, path, monkeypatch, index):
+    monkeypatch.setattr(parquet, "_BAND", 3)
     long = long_table(index)
     listed = long[long.time == index[0]].drop(columns=["time", "value"])
-    listed["name"] = [f"meter {k}" for k in range(len(listed))]
+    listed["name"] = [f"meter 4.{k}" if k else "meter 4" for k in range(len(listed))]
     wide = pd.DataFrame(long.value.to_numpy().reshape(6, -1), index, listed["name"].tolist())
-    wide.to_parquet(path)
+    wide.astype({"meter 4": "category"}).to_parquet(path, row_group_size=5)
     found = cs.read_snapshots(listed, network, readings=path)
     assert contents(found) == contents(cs.read_snapshots(long, network))
 
