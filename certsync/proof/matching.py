@@ -234,7 +234,7 @@ def _in_words(reduction: Reduction, left_out: tuple[Any, ...], islands: list[Isl
     unused = len(given) - len(reduction.removed) - len(reduction.kept)
     angles = aimless_angles(given.kind, given.site, given.value, given.sigma)
     if aimless := np.count_nonzero(angles[list(reduction.unused)]):
-        words.append(f"currents within 3 sigma of 0 read 0 and lose their angles, {aimless} in all")
+        words.append(f"the angles of currents that read 0 are left out, {aimless} in all")
     if reduction.part:
         place = name_buses(left_out) if left_out else "a star point or an open line end"
         words.append(
