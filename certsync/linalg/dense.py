@@ -44,11 +44,13 @@ class DenseForm:
         """The allowance of a sparse form, and one for the long sums on the diagonal.
 
         In whatever order BLAS and LAPACK add k terms, each addition rounds at no more than the size
-        of the whole element, and k such errors grow like sqrt(k). docs/dense.md has the argument.
+        of the whole element, and k such errors grow like sqrt(k). Those of the assembly may all
+        round one way. docs/dense.md has the argument.
         """
         added, squared = np.abs(self.diagonal), np.square(self.scale)
         element = squared * self.terms.gram.diagonal().real + added
-        long_sums = math.sqrt(self.terms.longest_sum) * EPS / 2 * element
+        errors = self.terms.assembly_additions / 2 + math.sqrt(self.terms.longest_sum)
+        long_sums = errors * EPS / 2 * element
         return allowance(squared * self.terms.row_sums[1] + added) + long_sums
 
     @property

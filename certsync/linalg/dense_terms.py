@@ -30,6 +30,7 @@ class Edges:
     def __init__(self, gram: ComplexArray) -> None:
         """Takes over `gram`, which is -H with a zero diagonal."""
         n = self.longest_sum = len(gram)
+        self.assembly_additions = _TILE + n // _TILE  # that one term of a degree passes through
         self.degrees, squares, of_gram = np.zeros((3, n))
         count, self._lightest = _edge_sums(gram, self.degrees, squares, of_gram)
         np.fill_diagonal(gram, self.degrees)
@@ -77,6 +78,7 @@ class DenseRows:
     def __init__(self, matrix: ComplexArray) -> None:
         self._matrix, self.shape = matrix, matrix.shape
         self.longest_sum = sum(matrix.shape)  # down a column of C, then along a row of the factor
+        self.assembly_additions = len(matrix)
 
     @cached_property
     def gram(self) -> ComplexArray:

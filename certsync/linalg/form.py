@@ -84,14 +84,21 @@ class HermitianForm:
         It is an allowance, not a bound; `rounding.py` has the bounds. A filled factor brings long
         sums on the diagonal: of k products in the assembly, which may all round one way, and of as
         many as the factor has in that row, whose errors grow like the square root of their number.
+        At a variable with many neighbours of equal weight both sums round one way, fill or no fill.
         """
         analysis, added = self.analysis, np.abs(self.diagonal)
-        usual = allowance(self.row_sums[1] + self.row_sums[2] + added)
-        if not analysis.has_long_rows:
-            return usual
-        errors = np.diff(self.rows.column_start) / 2 + np.sqrt(np.diff(analysis.left_start))
-        element = np.abs(self.values[analysis.diagonal]) + added
-        return usual + errors[analysis.rank] * EPS / 2 * element
+        total = allowance(self.row_sums[1] + self.row_sums[2] + added)
+
+        def one_rounding(at: IntArray | slice) -> RealArray:
+            return np.asarray(EPS / 2 * (np.abs(self.values[analysis.diagonal[at]]) + added[at]))
+
+        if analysis.has_long_rows:
+            errors = np.diff(self.rows.column_start) / 2 + np.sqrt(np.diff(analysis.left_start))
+            total += errors[analysis.rank] * one_rounding(slice(None))
+        columns, counts = self.rows.long_columns
+        if len(columns):
+            total[columns] = np.maximum(total[columns], counts * one_rounding(columns))
+        return total
 
     @property
     def products_per_factor(self) -> int:

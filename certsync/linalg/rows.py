@@ -13,6 +13,7 @@ from certsync.linalg.analysis import Analysis, analyse
 
 # K*K is assembled from a table with a place for each product, if that is at most this many times K.
 _TABLE_RATIO = 16
+_LONG_COLUMN = 24  # a sum of more terms can round by more than the usual allowance
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,13 @@ class Rows:
     def own_position(self) -> IntArray:
         """For each entry, where the analysis stores element (its row's own column, its column)."""
         return self.analysis.locate(self.own_column[self.row], self.column)
+
+    @cached_property
+    def long_columns(self) -> tuple[IntArray, IntArray]:
+        """The columns that have many entries, and how many each has."""
+        counts = np.diff(self.column_start)[self.analysis.rank]
+        columns = np.flatnonzero(counts > _LONG_COLUMN)
+        return columns, counts[columns]
 
     def gram(self, data: Array, weights: RealArray) -> Array:
         """The values of K* Diag(weights) K."""

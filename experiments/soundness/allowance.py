@@ -1,4 +1,4 @@
-"""How much of the allowance for rounding is used when LAPACK factors a slack.
+"""How much of the allowance for rounding is used when a slack with long sums is factored.
 
     python -m experiments.soundness.allowance [PHASORS ...]
 
@@ -59,6 +59,20 @@ def _lower_factor(factor) -> np.ndarray:
     return lower[analysis.rank]
 
 
+def two_hubs(n: int) -> np.ndarray:
+    """Phasors 1 and 2 are tied to each of the others, so the factor stays sparse."""
+    edges = np.zeros((n, n), dtype=complex)
+    edges[1:3, 3:] = edges[0, 1:3] = 1
+    return edges + edges.T
+
+
+def filled_star(n: int) -> np.ndarray:
+    """A C whose rows tie each phasor to phasor 1, with a trace of all the others."""
+    rows = np.delete(np.eye(n, dtype=complex), 1, axis=0)
+    rows[:, 1] = -1
+    return rows + 1e-9
+
+
 def matrices(n: int) -> Iterator[tuple[str, np.ndarray, str]]:
     rng = np.random.default_rng(n)
     z = np.exp(2j * np.pi * rng.random(n))
@@ -70,10 +84,12 @@ def matrices(n: int) -> Iterator[tuple[str, np.ndarray, str]]:
         "All entries equal": np.full((n, n), 0.1 + 0j),
         "Random graph of degree 24": (spike + 0.1 * noise) * (rng.random((n, n)) < 24 / n),
         "A tenth of the edges, all equal": (0.1 + 0j) * (rng.random((n, n)) < max(0.1, 24 / n)),
+        "Two hubs, all edges equal": 0.7 * two_hubs(n),
     }
     for name, h in uppers.items():
         yield name, np.triu(h, 1) + np.triu(h, 1).conj().T, "H"
     yield "Dense C", np.eye(n) - spike / n + 1e-3 * noise / n, "C"
+    yield "Dense C with a hub, all rows alike", 0.7 * filled_star(n), "C"
 
 
 def main(sizes: list[int]) -> int:

@@ -9,6 +9,7 @@ from certsync.sync import problem as problem_module
 from certsync.sync.duality import slack_form
 from certsync.sync.problem import checked_point, gram_form
 from certsync.sync.tolerance import objective_error
+from experiments.soundness.allowance import filled_star, share_used, two_hubs
 from tests.support import mp, precise, random_phasors, random_vector
 
 
@@ -92,3 +93,21 @@ def test_the_shifted_bound_is_dual_feasible(always_dense, role):
     bound = cs.certify(problem, x, multipliers=y).lower_bound
     shift = (precise(y).sum() - bound) / 10
     assert bound > 0 and least_with_one_fixed(exact - np.diag(precise(y) - shift)) > 0
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-17, reason="needs extended precision")
+@pytest.mark.parametrize("n", [63, 150])
+def test_the_allowance_covers_the_sums_at_a_hub(n):
+    for weight in 0.1, 0.7, 0.9, 1.1:
+        assert share_used(weight * two_hubs(n), "H") < 1
+        assert share_used(weight * filled_star(n), "C") < 1
+
+
+def test_no_bound_at_a_hub_is_above_an_exact_fit():
+    """The point of ones costs nothing, and these multipliers overstate that by a trace at most."""
+    for weight in 0.1, 0.7, 0.9, 1.1:
+        problem = cs.PhaseProblem.from_hermitian(weight * two_hubs(1000))
+        x = np.exp(1e-3j * np.arange(1000))
+        for size in 0, 1e-12, 1e-11, 1e-10, 1e-9:
+            y = size * np.isin(np.arange(1000), (1, 2))
+            assert cs.certify(problem, x, multipliers=y).lower_bound == 0
