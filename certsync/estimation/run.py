@@ -35,15 +35,18 @@ class Run(Estimator):
 
     def expect(self, snapshots: Sequence[Measurements]) -> None:
         self._waiting = deque(snapshots)
-        self._improved: Evidence | None = None
+        self._has_margin = False
         self._ready: deque[tuple[Fitter, Fit] | None] = deque()  # for the first of those waiting
         # A stack of a new size is laid out anew, and must serve twice to be worth that.
         most = min(_MOST_COPIES, _MOST_NODES // self.network.n_nodes, len(snapshots) // 2)
         self._copies = 2 ** (max(most, 1).bit_length() - 1)
+        places = None
         for meters in snapshots:
             with suppress(CertsyncError):  # it is raised again in its turn
                 meters = meters_on(self.network, meters)
-                self._layout.add(meters.kind, meters.site)
+                before, places = places, (meters.kind.tobytes(), meters.site.tobytes())
+                if places != before:
+                    self._layout.add(meters.kind, meters.site)
 
     def next(self) -> Estimate:
         """The next snapshot's estimate. It raises what `estimate` would raise."""
@@ -61,11 +64,8 @@ class Run(Estimator):
     def _evidence_to_repeat(self) -> Evidence | None:
         """That of the last estimate, if a stack may follow it and is worth its cost."""
         request = self._settings.request
-        if (
-            self._copies == 1
-            or len(self._waiting) < self._copies // _LEAST_FILLED
-            or self._last is None
-        ):
+        too_few = self._copies == 1 or len(self._waiting) < self._copies // _LEAST_FILLED
+        if too_few or self._last is None:
             return None
         if request.prove or request.extra_starts or request.exhaustive:
             return None
@@ -73,8 +73,8 @@ class Run(Estimator):
         whole = last is not None and last.problem.network is self.network
         if not (last and whole and may_be_stacked(last.problem) and may_be_repeated(last)):
             return None
-        if self._copies >= _MANY_COPIES and last is not self._improved:
-            last = self._improved = with_margin(last)
+        if self._copies >= _MANY_COPIES and not self._has_margin:
+            last, self._has_margin = with_margin(last), True
             self._lend((last,))
         return last
 

@@ -29,10 +29,19 @@ class Connectivity:
     def n_components(self) -> int:
         return int(self.components.max()) + 1
 
+    @cached_property
+    def _equal_components(self) -> IntArray | None:
+        """A row with the variables of each component, if all have as many."""
+        if np.ptp(np.bincount(self.components)):
+            return None
+        return np.argsort(self.components, kind="stable").reshape(self.n_components, -1)
+
     def largest_per_component(self, score: Array) -> IntArray:
         """The variable of highest score in each component, in the components' order."""
         if self.n_components == 1:
             return score.argmax(axis=0, keepdims=True)
+        if (members := self._equal_components) is not None:
+            return members[np.arange(len(members)), score.take(members).argmax(axis=1)]
         order = np.lexsort((-score, self.components))
         return order[np.searchsorted(self.components[order], np.arange(self.n_components))]
 

@@ -15,6 +15,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -29,13 +30,14 @@ from experiments.benchmarks.timing import (
     PGM,
     Task,
     Timing,
+    in_turns,
     side_by_side,
     workers_speedup,
 )
 
 SMALL, MEDIUM = ("case14", "case118"), ("case1354pegase", "case2869pegase")
 LARGE = "case6470rte", "case9241pegase", "case13659pegase"
-SNAPSHOTS, SERIES = 8, 200
+SNAPSHOTS, SERIES, GAPS = 8, 200, 0.01
 PEER_SECONDS = 20  # for eight snapshots
 AGAINST_PGM = "Certified", "Ours", "PGM", "Ours / PGM", "PGM's excess"
 
@@ -83,15 +85,23 @@ def layouts(cases=("case118", "case1354pegase", "case2869pegase", "case9241pegas
     return cold(cases, ("flows", "scada", "few-vm", "unpaired"))
 
 
-def series(cases=("case1354pegase", "case9241pegase")):
-    """A series on `flows`: CPU ms per snapshot, then wall seconds in all"""
-    yield ["Case", *AGAINST_PGM, "One worker", "Two", "Gain", "Two, with their start"]
+def series(cases=("case118", *MEDIUM, "case9241pegase")):
+    """A series on `flows`, whole and with 1% of the meters missing: CPU ms per snapshot"""
+    yield ["Case", *AGAINST_PGM, "With gaps: certified", "Ours", "Over ours without"]
     for case in cases:
         task = Task(case, "flows", SERIES, series=True)
-        ours, pgm = side_by_side(task, (OURS, PGM), max(passes(case) // 2, 2), 30 * PEER_SECONDS)
-        one, two, first = workers_speedup(task, 3)
-        wall = [f"{figure:.3g}" for figure in (one, two, one / two, first)]
-        yield [case, certified(ours), ms(ours.warm), *beside(ours, pgm), *wall]
+        entries = [(OURS, task), (PGM, task), (OURS, replace(task, gaps=GAPS))]
+        ours, pgm, gapped = in_turns(entries, max(passes(case) // 2, 2), 30 * PEER_SECONDS)
+        with_gaps = [certified(gapped), ms(gapped.warm), f"{gapped.warm / ours.warm:.2g}"]
+        yield [case, certified(ours), ms(ours.warm), *beside(ours, pgm), *with_gaps]
+
+
+def workers(cases=("case1354pegase", "case9241pegase")):
+    """The same series on one worker and on two: wall seconds"""
+    yield ["Case", "One worker", "Two", "Gain", "Two, with their start"]
+    for case in cases:
+        one, two, first = workers_speedup(Task(case, "flows", SERIES, series=True), 3)
+        yield [case, *(f"{figure:.3g}" for figure in (one, two, one / two, first))]
 
 
 def misses(cases=("case118", "case300", "case1354pegase", "case2869pegase", "case9241pegase")):
@@ -181,7 +191,7 @@ def start_up(cases=("case1354pegase",)):
 
 TABLES = {
     table.__name__.replace("_", "-"): table
-    for table in (every_bus, layouts, series, misses, large, star, pandapower, start_up)
+    for table in (every_bus, layouts, series, workers, misses, large, star, pandapower, start_up)
 }
 
 

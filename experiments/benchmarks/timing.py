@@ -13,6 +13,8 @@ from statistics import median
 import numpy as np
 
 import certsync as cs
+from certsync.estimation.observability.places import Places
+from certsync.estimation.observability.sensitivity import plainly_observable
 from certsync.estimation.problem.wls import pose
 from certsync.study import solved_case
 from experiments.benchmarks import peers as benchmark_peers
@@ -30,12 +32,16 @@ PANDAPOWER_MEMORY = 8 * 2**30
 
 @dataclass(frozen=True)
 class Task:
-    """Snapshots of one set of meters: new noise on one state, or a `series` with drifting loads."""
+    """Snapshots of one set of meters: new noise on one state, or a `series` with drifting loads.
+
+    With `gaps`, each snapshot lacks about that share of the meters.
+    """
 
     case: str
     layout: str
     count: int
     series: bool = False
+    gaps: float = 0.0
 
 
 @dataclass
@@ -68,7 +74,22 @@ def snapshots(task: Task) -> list[cs.Measurements]:
             scale[~load] = np.average(scale[load], weights=network.injection.real[load])
             truth = cs.power_flow(replace(network, injection=scale * network.injection))
         series.append(cs.simulate(network, truth, first, seed=seed))
-    return series
+    return [_with_gaps(network, meters, task.gaps, rng) for meters in series]
+
+
+def _with_gaps(
+    network: cs.Network, meters: cs.Measurements, share: float, rng: np.random.Generator
+) -> cs.Measurements:
+    """Each voltmeter, and each site's P and Q, goes with this chance, unless it is needed."""
+    if not share:
+        return meters
+    places = Places.of(pose(network, meters))
+    device = np.unique(2 * meters.site + np.minimum(meters.kind, 1), return_inverse=True)[1]
+    keep = np.ones(len(meters), dtype=bool)
+    for lost in np.flatnonzero(rng.random(device.max() + 1) < share):
+        if plainly_observable(places.select(fewer := keep & (device != lost))):
+            keep = fewer
+    return meters.select(keep)
 
 
 @lru_cache(maxsize=1)
@@ -133,25 +154,29 @@ def _one_pass(tool: str, task: Task, timing: Timing) -> Timing:
 
 
 def side_by_side(task: Task, tools: tuple[str, ...], passes: int, limit: float) -> list[Timing]:
+    return in_turns([(tool, task) for tool in tools], passes, limit)
+
+
+def in_turns(entries: list[tuple[str, Task]], passes: int, limit: float) -> list[Timing]:
     """The tools take turns, so that a slow spell of the machine falls on all alike.
 
     A peer is stopped if a pass takes it more than `limit` seconds, and dropped if all fail.
     """
-    timings = {tool: Timing() for tool in tools}
+    timings = {entry: Timing() for entry in entries}
     with ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")
-        pools = {tool: stack.enter_context(spawn.Pool(1)) for tool in tools}
-        for ready in [pool.apply_async(_prepare, (tool, task)) for tool, pool in pools.items()]:
+        pools = {entry: stack.enter_context(spawn.Pool(1)) for entry in entries}
+        for ready in [pool.apply_async(_prepare, entry) for entry, pool in pools.items()]:
             ready.get()
         for _ in range(passes):
-            for tool, pool in list(pools.items()):
-                running = pool.apply_async(_one_pass, (tool, task, timings[tool]))
+            for entry, pool in list(pools.items()):
+                running = pool.apply_async(_one_pass, (*entry, timings[entry]))
                 try:
-                    timings[tool] = running.get(None if tool == OURS else limit)
+                    timings[entry] = running.get(None if entry[0] == OURS else limit)
                 except multiprocessing.TimeoutError:
-                    timings[tool] = Timing(error=f"over {limit:g} s")
-                if np.isnan(timings[tool].objectives).all():
-                    pools.pop(tool).terminate()
+                    timings[entry] = Timing(error=f"over {limit:g} s")
+                if np.isnan(timings[entry].objectives).all():
+                    pools.pop(entry).terminate()
     return list(timings.values())
 
 

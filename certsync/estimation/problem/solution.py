@@ -57,7 +57,9 @@ def evaluate(
 def bus_state(problem: WlsProblem, voltage: ComplexArray) -> ComplexArray:
     """Node voltages as users get them: by bus, and at the case's angle unless one is metered."""
     network = problem.network
-    metered = network.islands[problem.indexing.arguments.node]
+    metered = None
+    if problem.indexing.has_phasors:
+        metered = network.islands[problem.indexing.arguments.node]
     return network.to_buses(network.align(voltage, metered))
 
 
