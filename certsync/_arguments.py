@@ -32,8 +32,8 @@ _RECORDS = {
     "Network": ("a Network", "load_network makes one of a case's name or file"),
     "Measurements": (
         "the Measurements of one snapshot",
-        "read_measurements makes them of a file or a DataFrame. A snapshot has them as "
-        ".measurements; for several, use estimate_series",
+        "read_measurements makes them of a file or a DataFrame, and a snapshot has them as "
+        ".measurements. For several snapshots, use estimate_series",
     ),
     "PhaseProblem": (
         "a PhaseProblem",
@@ -195,7 +195,7 @@ def _advice(name: str, parameters: dict[str, tuple[_Kind, Any]], given: Mapping[
             return f"The one given for `{other}` would do: check the order of the arguments"
     for part in _PARTS if is_dataclass(value) else ():
         if (held := getattr(value, part, None)) is not None and kind.accepts(held):
-            return f"Pass its .{part}"
+            return f"Pass its .{part}. {kind.advice}".removesuffix(". ")
     if isinstance(value, tuple) and len(value) == len(kind.parts) == 2:
         if kind.accepts(value[::-1]):
             return "Check the order of the two"

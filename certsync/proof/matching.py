@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from certsync import checker
+from certsync._arguments import check_arguments
 from certsync._arrays import ComplexArray
 from certsync.errors import InputError, UnobservableError
 from certsync.estimation.meters.idle import aimless_angles
@@ -99,6 +100,7 @@ def check_proof(
     A proof chooses its own range of magnitudes. It is rejected unless that holds `vm_range`, for
     which (0, inf) asks for every magnitude.
     """
+    check_arguments(check_proof, locals())
     grid = None if isinstance(problem, PhaseProblem) else as_grid(problem)
     needed = None if vm_range is None else _needed_range(vm_range, grid)
     changes: list[str] = []
