@@ -2,9 +2,7 @@
 
 import json
 import re
-import runpy
 import shutil
-from pathlib import Path
 
 import pytest
 from typer.main import get_command
@@ -12,24 +10,39 @@ from typer.main import get_command
 import certsync as cs
 from certsync import study
 from certsync.cli.commands import app
+from tests.manual import PAGES, ROOT, run_page, run_shell, shows, text
 from tests.support import DATA
 
-ROOT = Path(__file__).parent.parent
-PAGES = {str(p.relative_to(ROOT)): p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
-
-def text(page):
-    return PAGES[page].read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in text(page)])
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [p for p in PAGES if re.search("```(python|sh)\n", text(p))])
+def test_the_examples_run_and_display_what_is_shown(page, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
+    shutil.copy(ROOT / "certsync/checker.py", tmp_path)
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", text(page), re.S)
-    assert len(blocks) == text(page).count("```python")
-    Path("example.py").write_text("\n".join(blocks), encoding="utf-8")
-    runpy.run_path("example.py", run_name="__main__")
+    for shown, output in run_page(page):
+        assert shows(shown, output), f"The page shows:\n{shown}\nThe example displays:\n{output}"
+
+
+def test_shown_output_may_differ_only_in_numbers_and_marked_cuts():
+    output = "case9: 9 buses\nGlobally optimal.\n  gap   3.1e-06 in 980 ms\n"
+    assert shows("case9: 9 buses\nGlobally optimal.\n  gap 0 in 1.2 s\n", output)
+    assert shows("...\nGlobally optimal.\n...\n", output)
+    assert not shows("...\nNot certified.\n...\n", output)
+    assert not shows("case14: 9 buses\n...\n", output)
+    assert not shows("case9: 9 buses\nGlobally optimal.\n", output)
+
+
+@pytest.mark.parametrize("command", ["certsync estimate no_such_case", "python -c 'exit(2)'"])
+def test_a_command_must_exit_as_its_comment_says(command):
+    run_shell(f"{command}  # exits with 2")
+    with pytest.raises(AssertionError):
+        run_shell(command)
+
+
+def test_the_index_lists_every_page():
+    index = PAGES["docs/README.md"]
+    listed = {index.parent / path for path in re.findall(r"\]\(([^)#]+)", text("docs/README.md"))}
+    assert set(PAGES.values()) - listed == {ROOT / "README.md", index}
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -58,15 +71,15 @@ def test_every_option_is_documented():
 
 def test_every_json_key_is_documented(run, tmp_path):
     ring = DATA / "ring.m", DATA / "ring.csv"
-    for page, *words in (
-        ("interface", "estimate", "case9"),
-        ("interface", "estimate", DATA / "field/square.m", DATA / "field/square_two_times.csv"),
-        ("interface", "certify", *ring, DATA / "ring_spurious_state.csv"),
-        ("interface", "simulate", "case9", "--out", tmp_path / "meters.csv"),
-        ("choosing", "compare", "case9", "--methods", "spectral", "--repeats", 1),
-        ("diagnostics", "observability", *ring),
+    known = "".join(map(text, PAGES))
+    for words in (
+        ("estimate", "case9"),
+        ("estimate", DATA / "field/square.m", DATA / "field/square_two_times.csv"),
+        ("certify", *ring, DATA / "ring_spurious_state.csv"),
+        ("simulate", "case9", "--out", tmp_path / "meters.csv"),
+        ("compare", "case9", "--methods", "spectral", "--repeats", 1),
+        ("observability", *ring),
     ):
-        known = text("docs/interface.md") + text(f"docs/{page}.md")
         keys = set()
         json.loads(run(*words, "--json")[1], object_hook=keys.update)
         assert {key for key in keys if f"`{key}`" not in known} == set(), words[0]
