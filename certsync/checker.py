@@ -87,7 +87,8 @@ def may_be_proof(text: bytes) -> bool:
     lists, others = bare.count(b"["), bare.count(b"{") + bare.count(b'"') // 2
     if lists + others > len(bare) / 4.5 or others > 4 * lists or lists != bare.count(b"]"):
         return False
-    return bare.count(b",") < 8 * lists + 2**21  # only the buses left out make a long row
+    spare = 2**21  # the list of the buses left out is the one long row
+    return len(bare) < 200 * lists + 10 * spare and bare.count(b",") < 8 * lists + spare
 
 
 def load(path: str) -> Any:

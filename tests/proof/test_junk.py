@@ -17,6 +17,7 @@ JUNK = {
     "short lists": (HEADING, "[0],", "[]]}]}"),
     "records": (HEADING, '{"name":"text"},', "{}]}]}"),
     "one long row": (HEADING, "0.5,", "0]}]}"),
+    "one long number": (HEADING, "9", "]}]}"),
     "cut short": (HEADING, "[0.25,0.5],", ""),
     "cut after a record": (HEADING, "[0.25,0.5],", "{}"),
 }
@@ -25,7 +26,7 @@ JUNK = {
 @pytest.mark.parametrize("kind", JUNK)
 def test_large_junk_is_refused_before_it_is_parsed(tmp_path, monkeypatch, kind):
     head, body, tail = JUNK[kind]
-    (path := tmp_path / "junk.json").write_text(head + body * (9_000_000 // len(body)) + tail)
+    (path := tmp_path / "junk.json").write_text(head + body * (22_000_000 // len(body)) + tail)
     monkeypatch.setattr(json, "loads", lambda text: pytest.fail("it was parsed"))
     with pytest.raises(checker.Unreadable, match="not a proof in JSON"):
         checker.load(path)
