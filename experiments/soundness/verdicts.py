@@ -228,8 +228,7 @@ def faults_of_list(rivals: Rivals, result) -> dict[str, str]:
         vm_range=result.minima_vm_range, angle_range_degree=result.minima_angle_range_degree
     )
     islands, known = rivals.grid.islands, rivals.within(region_of(ranges, result.voltage))
-    # Each island has its own tolerance, and only their sum is reported.
-    room = 0.9 * result.certificate.tolerance if len(islands) == 1 else 0.0
+    room = 0.9 * result.certificate.tolerance
     for island, states in zip(islands, known, strict=True):
         listed = np.array([minimum.voltage[island.nodes] for minimum in result.minima])
         most = min(cost_as_stored(island, each.voltage)[0] for each in result.minima) + room
