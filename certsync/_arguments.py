@@ -9,14 +9,14 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import is_dataclass
 from functools import cache
-from numbers import Number
+from numbers import Integral, Number
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from certsync._arrays import Array, ComplexArray, RealArray
+from certsync._arrays import Array, ComplexArray, IntArray, RealArray
 from certsync.errors import InputError
 
 
@@ -78,7 +78,7 @@ def _kind_of(annotation: Any) -> _Kind | None:
     origin, parts = get_origin(annotation) or annotation, get_args(annotation)
     if annotation in (Any, bool, inspect.Parameter.empty):
         return None
-    if annotation in (Array, ComplexArray, RealArray, ArrayLike):
+    if annotation in (Array, ComplexArray, IntArray, RealArray, ArrayLike):
         return _Kind("an array of numbers", _is_array)
     if origin in (Union, UnionType):
         return _either(parts)
@@ -97,8 +97,8 @@ def _kind_of(annotation: Any) -> _Kind | None:
 
 
 def _either(annotations: tuple[Any, ...]) -> _Kind | None:
-    if os.PathLike[str] in annotations:  # which stands for text too
-        annotations = tuple(each for each in annotations if each is not str)
+    covered = [narrow for wide, narrow in _COVERS.items() if wide in annotations]
+    annotations = tuple(each for each in annotations if each not in covered)
     kinds = [kind for kind in map(_kind_of, annotations) if kind]
     if len(kinds) < len(annotations):
         return None
@@ -143,6 +143,8 @@ def _is_list(value: Any) -> bool:
 
 
 def _is_array(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return True
     if value is None or isinstance(value, str | bytes):
         return False
     try:
@@ -156,10 +158,6 @@ def _is_number(value: Any) -> bool:
     return hasattr(value, "__float__") and not isinstance(value, str) and np.size(value) == 1
 
 
-def _is_whole(value: Any) -> bool:
-    return _is_number(value) and (hasattr(value, "__index__") or not value % 1 > 0)
-
-
 def _is_name(value: Any) -> bool:
     """Text, or an object that a library may take in its place, as Dask does a cluster."""
     if isinstance(value, str):
@@ -171,20 +169,21 @@ def _is_seed(value: Any) -> bool:
     try:
         np.random.default_rng(value)
     except (TypeError, ValueError):
-        return False
+        return isinstance(value, Integral)  # a negative one is wrong, but not in kind
     return True
 
 
 _PLAIN: dict[Any, _Kind] = {
     NoneType: _Kind("", lambda value: value is None),
     float: _Kind("a number", _is_number),
-    int: _Kind("a whole number", _is_whole),
+    int: _Kind("a whole number", _is_number),  # whether it is whole is a matter of its value
     str: _Kind("text", _is_name),
     os.PathLike: _Kind("a path", lambda value: isinstance(value, str | bytes | os.PathLike)),
     Mapping: _Kind("a dict", lambda value: hasattr(value, "items")),
     Callable: _Kind("a function", callable),
-    np.random.Generator: _Kind("a Generator", _is_seed),
+    np.random.Generator: _Kind("a whole number or a Generator", _is_seed),
 }
+_COVERS = {os.PathLike[str]: str, np.random.Generator: int}  # in a union, the first speaks for both
 
 
 def _advice(name: str, parameters: dict[str, tuple[_Kind, Any]], given: Mapping[str, Any]) -> str:

@@ -83,6 +83,16 @@ def test_a_pair_is_looked_into(things):
         cs.estimate(things["network"], things["measurements"], vm_range=0.9)
 
 
+def test_methods_and_records_say_it_too(things):
+    problem, network, table = things["problem"], things["network"], things["table"]
+    with pytest.raises(cs.InputError, match=r"objective expected an array.*Pass its \.x"):
+        problem.objective(cs.refine(problem, things["x"]))
+    with pytest.raises(cs.InputError, match="Measurements expected an array of numbers for `kind`"):
+        cs.Measurements(["vm"], [0], [1.0], [0.01])
+    (outcome,) = cs.estimate_series(network, [cs.Snapshot("noon", table)])
+    assert "Measurements, got DataFrame" in str(outcome.error)
+
+
 def test_what_stands_in_for_an_annotated_type_is_taken(things):
     network, meters, voltage = things["network"], things["measurements"], things["voltage"]
     for span in ([0.5, 2], np.array([0.5, 2])):

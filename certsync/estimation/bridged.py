@@ -22,7 +22,7 @@ UNCOVERED = (
     "Some buses are determined only through meters that depend on unobservable buses too, and no "
     "bound covers such meters."
 )
-_REASON = f"{UNCOVERED} `certsync observability` lists meters to add."
+_REASON = f"{UNCOVERED} `certsync observability` or observability() lists meters to add."
 
 
 def certify_bridged(

@@ -25,7 +25,7 @@ from certsync.estimation.problem.wls import Magnitudes, WlsProblem, pose
 from certsync.estimation.results import Estimate, fitted_states
 from certsync.estimation.solve.across_islands import follow_islands, gather, search_islands
 from certsync.estimation.solve.limits import doubts_about_range
-from certsync.estimation.solve.record import Minimum
+from certsync.estimation.solve.record import Minima, Minimum
 from certsync.estimation.solve.search import Found, timed
 from certsync.estimation.solve.starts import no_load_phases
 from certsync.grid.measurements import Measurements
@@ -156,7 +156,7 @@ class Fitter:
             evidence=found.evidence,
             network=self.network,
             measurements=self.given,
-            minima=tuple(map(by_bus, found.minima)),
+            minima=Minima(map(by_bus, found.minima)),
             minima_complete=bool(found.listing) if self.request.exhaustive else None,
             minima_vm_range=found.listing.vm_range if found.listing else None,
             minima_angle_range_degree=found.listing.angle_range_degree if found.listing else None,

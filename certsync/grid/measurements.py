@@ -60,6 +60,7 @@ class Measurements(Frozen):
     site_map: SiteMap | None = field(default=None, kw_only=True)  # of the network that they fit
 
     def __post_init__(self) -> None:
+        check_arguments(Measurements.__init__, vars(self))
         freeze_fields(self, kind=np.int8, site=np.int64, value=np.float64, sigma=np.float64)
         shapes = {array.shape for array in (self.kind, self.site, self.value, self.sigma)}
         if len(shapes) != 1 or self.kind.ndim != 1:

@@ -119,8 +119,9 @@ def _as_snapshots(given: Any) -> Iterator[Snapshot]:
             return Snapshot(position, one)
         if not isinstance(one, Snapshot):
             raise InputError(_NO_SERIES)
+        if not isinstance(one.measurements, Measurements | None):
+            cause = f"expected a snapshot's Measurements, got {type(one.measurements).__name__}"
+            return Snapshot(one.time, None, InputError(cause))
         return one
 
-    if not isinstance(given, Iterable) or isinstance(given, str):
-        raise InputError(_NO_SERIES)
     return (as_snapshot(position, one) for position, one in enumerate(given))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
+from certsync._arguments import check_arguments
 from certsync._arrays import Array, ComplexArray, IntArray, RealArray
 from certsync._frozen import Frozen, once_per_record, read_only
 from certsync.errors import InputError
@@ -100,6 +101,7 @@ class PhaseProblem(Frozen):
 
     def objective(self, x: ComplexArray) -> float:
         """|Cx|^2."""
+        check_arguments(PhaseProblem.objective, locals())
         if self._dense is not None:
             return self._dense.objective(np.asarray(x, dtype=np.complex128))
         residual = self.matrix @ x

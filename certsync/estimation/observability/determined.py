@@ -34,7 +34,7 @@ def require_observable(problem: WlsProblem) -> None:
         rest = ", and --partial (partial=True) estimates the other buses"
     raise UnobservableError(
         f"the meters do not determine the voltage at {place}{cause}. {hint and hint + '. '}"
-        f"`certsync observability` lists meters to add{rest}",
+        f"`certsync observability` or observability() lists meters to add{rest}",
         buses,
     )
 

@@ -93,7 +93,7 @@ def _in_words(reduction: Reduction, part: Part) -> str:
         text += (
             f" For want of the case's reference, angles are relative to {name_buses(stand_ins)}."
         )
-    return f"{text} `certsync observability` lists meters to add."
+    return f"{text} `certsync observability` or observability() lists meters to add."
 
 
 def _aimless(given: Measurements) -> tuple[int, ...]:

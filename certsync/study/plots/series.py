@@ -169,7 +169,7 @@ def _verdicts(axes: Axes, points: Sequence[_Point]) -> None:
     rows = sorted(steps)
     for row, words in enumerate(rows):
         color, at = _VERDICT_COLORS.get(words.split(",")[0], COLORS[1]), steps[words]
-        style = dots(len(at)) | {"markersize": 6, "markeredgewidth": 1.5}
+        style: Any = dots(len(at)) | {"markersize": 6, "markeredgewidth": 1.5}
         axes.plot(at, [row] * len(at), "|", color=color, **style)
     labels = [f"{words} ({len(steps[words])})".replace(", ", ",\n") for words in rows]
     axes.set_yticks(range(len(rows)), labels)

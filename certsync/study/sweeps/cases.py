@@ -17,6 +17,7 @@ def solved_case(case: str | os.PathLike[str]) -> tuple[Network, ComplexArray]:
     The last few are kept, each for as long as its file is not written to.
     """
     check_arguments(solved_case, locals())
+    case = os.fspath(case)
     try:
         file = os.stat(case)
     except (OSError, ValueError):  # a name, or a path whose fault `load_network` will state
@@ -25,8 +26,6 @@ def solved_case(case: str | os.PathLike[str]) -> tuple[Network, ComplexArray]:
 
 
 @lru_cache(maxsize=4)
-def _solved(
-    case: str | os.PathLike[str], _version: tuple[int, ...] | None
-) -> tuple[Network, ComplexArray]:
+def _solved(case: str, _version: tuple[int, ...] | None) -> tuple[Network, ComplexArray]:
     network = load_network(case)
     return network, read_only(power_flow(network))  # every trial gets this same array
