@@ -1,7 +1,8 @@
 """The interface of a release, as data: `python -m tests.release.interface FOLDER`, run on it.
 
 The folder gets that release's signatures, options, documented attributes and JSON keys, and files
-and seeded readings of the kinds that `record.py` does not cover. Record a release once.
+and seeded readings of the kinds that `record.py` does not cover. Record a release once. The second
+0.1.0 was recorded by this script as it was then.
 """
 
 import contextlib
@@ -9,9 +10,11 @@ import inspect
 import io
 import json
 import re
+import shutil
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import get_args
 
 import numpy as np
 from typer.main import get_command
@@ -20,12 +23,21 @@ import certsync as cs
 from certsync import study
 from certsync.cli import main
 from certsync.cli.commands import app
+from certsync.errors import Code
 from tests.release import record
 
 DATA = Path(__file__).parent.parent / "data"
-STORED = DATA / "release_0_1_0_second"
+SECOND, THIRD = DATA / "release_0_1_0_second", DATA / "release_0_3_0"
 LAYOUTS = ("scada", "few-vm", "flows", "feeder", "unpaired", "pmu")
 RING = "{data}/ring.m {data}/ring.csv"
+DARK = "{data}/three_bus.m {data}/three_bus_unobservable.csv"
+OTHER_TABLES = {
+    "network": ("branches",),
+    "estimate": ("branches", "meters"),
+    "observability": ("meters", "missing"),
+    "outcomes": ("buses", "branches", "meters"),
+}
+PAIRED_SWEEP = record.SWEEP | {"paired": "label", "workers": 1, "progress": False}
 COMMANDS = (
     "estimate case9 --meters scada --standard-errors --proof {out}/simulated.json",
     f"estimate {RING} --proof {{out}}/ring.json",
@@ -37,7 +49,16 @@ COMMANDS = (
     "compare case9 --magnitudes free --sigma-vm 0.004 --methods estimate --repeats 1",
     "compare {data}/verdicts/phase_link.npy --matrix H --methods staircase --repeats 1",
     "simulate case9 --scale-generation --out {out}/meters.csv --truth {out}/truth.csv",
-    "observability {data}/three_bus.m {data}/three_bus_unobservable.csv",
+    f"observability {DARK}",
+    f"estimate {DARK} --partial --out {{out}}/part.csv --proof {{out}}/part.json",
+    f"certify {DARK} {{out}}/part.csv --partial",
+    f"check {DARK} {{out}}/part.json",
+    f"check {RING} {{out}}/ring.json --vm-range 0.9 1.1",
+    "estimate {data}/two_bus.m {data}/two_bus_twin_minima.csv --exhaustive --extra-starts 2",
+    "estimate {data}/field/square.m {data}/field/square_list.csv "
+    "--readings {data}/field/square_readings.csv --out {out}/series.csv --resume",
+    "compare {data}/verdicts/phase_link.npy --matrix H --methods leading normalized+power sdp2 "
+    "--repeats 1 --tolerance 1 --out {out}/points.npz",
 )
 
 
@@ -60,6 +81,7 @@ def signatures():
         name: [
             [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
             for p in inspect.signature(value).parameters.values()
+            if not p.name.startswith("_")
         ]
         for name, value in sorted(found.items())
     }
@@ -83,6 +105,8 @@ def objects(folder):
     injections = (meters.kind > 0) & (meters.site < network.n_nodes)
     wrong = np.where(injections, -meters.value, meters.value)
     spoilt = cs.Measurements(meters.kind, meters.site, wrong, meters.sigma)
+    outcomes = cs.estimate_series(square, snapshots, progress=False)
+    comparison = cs.compare(problem, "spectral", repeats=1)
     return {
         "network": network,
         "measurements": meters,
@@ -99,12 +123,31 @@ def objects(folder):
         "proof_check": cs.check_proof(folder / "proof.json", (network, meters)),
         "estimator": cs.Estimator(network),
         "snapshot": snapshots[0],
-        "series_outcome": cs.estimate_series(square, snapshots, progress=False)[0],
+        "series_outcome": outcomes[0],
         "problem": problem,
         "refinement": cs.refine(problem, cs.spectral_init(problem)),
         "staircase": cs.solve_staircase(problem),
-        "record": cs.compare(problem, "spectral", repeats=1)[0],
+        "record": comparison[0],
+        "comparison": comparison,
+        "snapshots": snapshots,
+        "outcomes": outcomes,
+        "minima": result.minima,
+        "minimum": result.minima[0],
+        "search": result.searches[0],
+        "descent": result.searches[0].descents[0],
+        "notice": cs.estimate(network, spoilt).warnings[0],
+        "cvxpy": cs.as_cvxpy(problem),
     }
+
+
+def frames(things):
+    """The names of each table's index, and those of its columns."""
+    tables = {kind: one.to_frame() for kind, one in things.items() if hasattr(one, "to_frame")}
+    tables["estimate errors"] = things["estimate"].to_frame(standard_errors=True)
+    tables["measurements labelled"] = things["measurements"].to_frame(things["network"])
+    for kind, names in OTHER_TABLES.items():
+        tables |= {f"{kind} {name}": things[kind].to_frame(name) for name in names}
+    return {name: [list(t.index.names), list(t.columns)] for name, t in tables.items()}
 
 
 def key_paths(value, prefix=""):
@@ -133,31 +176,68 @@ def readings():
     return network, {name: cs.simulate(network, truth, meters=name, seed=2) for name in LAYOUTS}
 
 
+def draws():
+    """What a seed gives in the generators that 0.3.0 added."""
+    network, truth = study.solved_case("case14")
+    problem, z = cs.random_problem(8, 0.3, degree=4, seed=7, graph="erdos-renyi", outliers=0.2)
+    subset = cs.observable_subset(network, cs.simulate(network, truth, "all"), 0.5, seed=7)
+    return {
+        "random_problem": [*np.angle(z).tolist(), problem.offset - problem.objective(z)],
+        "observable_subset": subset.site.tolist(),
+    }
+
+
+def series(folder):
+    """Per time of a wide table, with its statuses and taps, the meters and the admittances."""
+    network, table = cs.load_network(DATA / "field/square.m"), folder / "square_readings.csv"
+    return {
+        one.time: {field: getattr(one.measurements, field).tolist() for field in record.FIELDS}
+        | {"y_ff": np.abs(one.network.y_ff).tolist()}
+        for one in cs.read_snapshots(folder / "square_list.csv", network, readings=table)
+    }
+
+
+def dark_problem():
+    network = cs.load_network(DATA / "three_bus.m")
+    return network, cs.read_measurements(DATA / "three_bus_unobservable.csv", network)
+
+
+def record_files(folder):
+    """The kinds of files that 0.3.0 added."""
+    network, meters = readings()
+    cs.write_measurements(folder / "pmu_meters.parquet", meters["pmu"], network)
+    cs.write_state(folder / "state.parquet", cs.power_flow(network), network)
+    problem = dark_problem()
+    result = cs.estimate(*problem, partial=True)
+    cs.write_state(folder / "partial_state.csv", result.voltage, problem[0])
+    cs.write_proof(folder / "partial_proof.json", problem, result)
+    table = study.sweep(record.trial, **PAIRED_SWEEP, path=folder / "paired_sweep.jsonl")
+    table.to_csv(folder / "paired_sweep_table.csv", index=False)
+    for name in ("square_list.csv", "square_readings.csv"):
+        shutil.copy(DATA / "field" / name, folder)
+
+
 def record_interface(folder, scratch):
     manual = "".join(page.read_text() for page in Path(cs.__file__).parent.parent.glob("docs/*.md"))
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
-    network, meters = readings()
+    record_files(folder)
+    things = objects(scratch)
     parts = {
-        "names": {"public": sorted(public())},
+        "names": {"public": sorted(public()), "warning codes": sorted(get_args(Code))},
         "signatures": signatures(),
         "options": options(),
         "attributes": {
             name: sorted(documented.intersection(dir(value)) - set(dir(())))
-            for name, value in objects(scratch).items()
+            for name, value in things.items()
         },
         "answers": answers(scratch),
-        "readings": {
-            name: {field: getattr(m, field).tolist() for field in record.FIELDS}
-            for name, m in meters.items()
-        },
+        "frames": frames(things),
+        "draws": draws(),
+        "series": series(folder),
     }
     for name, part in parts.items():
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(v)}" for key, v in part.items())
         (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
-    for suffix in record.SUFFIXES:
-        cs.write_measurements(folder / f"pmu_meters.{suffix}", meters["pmu"], network)
-    sweep = {"path": folder / "sweep.jsonl", "workers": 1, "progress": False}
-    study.sweep(record.trial, **record.SWEEP, **sweep)
 
 
 if __name__ == "__main__":
