@@ -17,7 +17,9 @@ from certsync.grid.places import describe_meter, in_words, name_branches, name_n
 
 # A meter is unchecked if it is left with less than this redundancy, and this share of what it had.
 _UNCHECKED, _SHARE_LEFT = 0.01, 0.1
-_WORTH_A_TRIAL = 3  # the meters that a fault must explain; among many errors, two agree by chance
+# A trial costs several estimates, and among many errors a few agree by chance. So a fault that
+# spares only one meter must explain this many.
+_WORTH_A_TRIAL = 4
 _MOST_TRIALS, _MOST_GROUPS = 2, 6
 
 
@@ -37,7 +39,8 @@ def conclude(search: BadDataSearch) -> Outcome:
     in_doubt = np.zeros(len(selection.out), dtype=bool)
     for suspicion in suspicions[:_MOST_TRIALS]:
         others = out & ~np.isin(np.arange(len(out)), suspicion.meters)
-        if len(suspicion.meters) >= _WORTH_A_TRIAL and (cause := search.cause_without(others)):
+        telling = suspicion.spared > 1 or len(suspicion.meters) >= _WORTH_A_TRIAL
+        if telling and (cause := search.cause_without(others)):
             out, in_doubt[suspicion.meters] = others, True
             suspicions = [other for other in suspicions if other is not suspicion]
             break
