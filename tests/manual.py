@@ -9,13 +9,16 @@ import contextlib
 import io
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from certsync.cli import main
+from tests.support import DATA
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -24,6 +27,7 @@ PAGES = {
 }
 # These install the project, run its tests or run its long experiments.
 NOT_RUN = ("make ", "pip ", "pytest", "python -m experiments.")
+CUT = re.compile(r"^ *\.\.\.$", re.M)
 NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?(?: (?:µs|ms|s)\b)?")
 
 
@@ -38,6 +42,12 @@ def blocks(page):
     return found
 
 
+def copy_inputs(folder):
+    """Put there the files that examples may take for granted."""
+    shutil.copytree(DATA, folder, dirs_exist_ok=True)
+    shutil.copy(ROOT / "certsync/checker.py", folder)
+
+
 def run_cell(source, namespace):
     """Run Python as a notebook does, which shows the value of a final expression."""
     module = ast.parse(source)
@@ -46,7 +56,8 @@ def run_cell(source, namespace):
     if last is not None:
         value = eval(compile(ast.Expression(last.value), "example.py", "eval"), namespace)
         if value is not None:
-            print(repr(value))
+            with pd.option_context("display.max_columns", None, "display.width", 120):
+                print(repr(value))
 
 
 def run_command(line):
@@ -77,8 +88,7 @@ def wording(output):
 
 def shows(shown, output):
     """Whether the manual shows this output, where a line of three dots stands for any text."""
-    parts = re.split(r"^ *\.\.\.$", shown, flags=re.M)
-    pattern = ".*".join(re.escape(wording(part)) for part in parts)
+    pattern = ".*".join(re.escape(wording(part)) for part in CUT.split(shown))
     return re.fullmatch(pattern, wording(output)) is not None
 
 

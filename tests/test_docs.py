@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 
 import pytest
 from typer.main import get_command
@@ -10,14 +9,13 @@ from typer.main import get_command
 import certsync as cs
 from certsync import study
 from certsync.cli.commands import app
-from tests.manual import PAGES, ROOT, run_page, run_shell, shows, text
+from tests.manual import PAGES, ROOT, copy_inputs, run_page, run_shell, shows, text
 from tests.support import DATA
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if re.search("```(python|sh)\n", text(p))])
 def test_the_examples_run_and_display_what_is_shown(page, tmp_path, monkeypatch):
-    shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
-    shutil.copy(ROOT / "certsync/checker.py", tmp_path)
+    copy_inputs(tmp_path)
     monkeypatch.chdir(tmp_path)
     for shown, output in run_page(page):
         assert shows(shown, output), f"The page shows:\n{shown}\nThe example displays:\n{output}"
