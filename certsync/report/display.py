@@ -107,11 +107,14 @@ def as_frame(columns: Mapping[str, Any], index: int = 1) -> "pd.DataFrame":
     import pandas as pd
 
     def typed(values: Any) -> Any:
-        """None marks a gap. Beside it, pandas would make floats of labels and objects of flags."""
+        """None marks a gap, which becomes <NA> among labels, flags and text alike.
+
+        Left to itself, pandas would make floats of the labels and objects of the flags.
+        """
         if not isinstance(values, list):
             return values
         known = [value for value in values if value is not None]
-        if len(known) < len(values) and known and isinstance(known[0], int):
+        if len(known) < len(values) and known and isinstance(known[0], int | str):
             return pd.array(values)
         return values
 
