@@ -92,7 +92,7 @@ def _draw_rows(part: Any, records: Sequence[Record], panels: dict[str, list[floa
     for panel, known, margin in (axes[0], times, 4), (axes[1], gaps, 10):
         panel.set_xscale("log")
         panel.set_xlim(min(known) / margin, max(known) * margin)
-        panel.xaxis.set_major_locator(LogLocator(numticks=6))
+        panel.xaxis.set_major_locator(LogLocator(numticks=5))
         panel.xaxis.set_minor_locator(NullLocator())
     for panel in axes[2:]:
         panel.set_xlim(0, 1.1 * max(record.angle_rmse_degree or 0 for record in records) or 1)

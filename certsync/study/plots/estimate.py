@@ -135,7 +135,7 @@ def _convergence(axes: Axes, result: Estimate) -> None:
     axes.axhline(certificate.tolerance, color=COLORS[1], linestyle="--", label="tolerance")
     if gap.any():
         axes.set_yscale("log")
-    axes.set_ylabel("objective less lower bound")
+    axes.set_ylabel("|objective - lower bound|")
     start = "the last removal" if result.removed else f"the {result.start} start"
     _count_along(axes, f"Newton steps from {start}")
     legend_above(axes)
