@@ -1,6 +1,6 @@
 """Branch and prune against SCIP, a general global solver, on small and sparsely metered grids.
 
-    python -m experiments.benchmarks.scip [--draws 4] [--time-limit 12]
+    python -m experiments.benchmarks.scip [--draws 3] [--time-limit 12]
 
 It needs pyscipopt, from the `benchmark` extra. Only draws that the quick tests leave open count.
 SCIP gets our state as its incumbent, our tolerance, and the bounds on each residual that follow
@@ -83,7 +83,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--draws", type=int, default=4, help="per row")
+    parser.add_argument("--draws", type=int, default=3, help="per row")
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--time-limit", type=float, default=12)
     args = parser.parse_args()

@@ -42,7 +42,7 @@ SPARSE = (
     Row("case9", 0.4, gross=True),
 )
 HARD = Row("case14", 0.4, gross=True), Row("case30", 0.5)
-SIZES = tuple(Row(f"case{name}", 0.5) for name in ("5", "9", "14", "24_ieee_rts", "30", "39"))
+SIZES = tuple(Row(f"case{name}", 0.5) for name in ("5", "9", "14", "24_ieee_rts", "30"))
 SHARES = tuple(Row("case14", share) for share in (0.35, 0.5, 0.65, 0.8, 0.95))
 
 
@@ -141,9 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument(
-        "--draws", type=int, default=20, help="per row; twice that on 5 to 14 buses"
-    )
+    parser.add_argument("--draws", type=int, default=12, help="per row; tripled on the first 5")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--time-limit", type=float, default=20)
     parser.add_argument("--redraw", action="store_true")
@@ -154,7 +152,7 @@ def main() -> None:
         list(islice(draws(SPARSE[2], 0), 5))  # loads the kernels
         records = []
         for row in dict.fromkeys(SPARSE + HARD + SIZES + SHARES):
-            count = 2 * args.draws if row in SPARSE else args.draws
+            count = 3 * args.draws if row in SPARSE else args.draws
             records += measure(row, count, args.seed, args.time_limit)
         FOLDER.mkdir(exist_ok=True)
         text = pd.DataFrame(records).to_csv(index=False, float_format="%.3g", lineterminator="\n")
