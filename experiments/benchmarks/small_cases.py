@@ -5,7 +5,7 @@
 
 A trial keeps a random share of all the meters, if those determine the state, and asks for
 magnitudes from 0.5 to 1.5. Times are CPU times of the whole call. The trials and the figure go to
-docs/figures.
+docs/figures. The time limit is on the clock, so run this on an idle machine.
 """
 
 import argparse
@@ -122,9 +122,11 @@ def draw(trials: pd.DataFrame, path: Path) -> None:
             ax.plot(factor * shares.index, shares.default, label="with boxes", **style(0))
             ax.plot(factor * shares.index, shares.quick, label="quick tests alone", **style(1))
         groups = {"5 to 14 buses": SPARSE, "case14, gross error": HARD[:1], "case30": HARD[1:]}
-        seconds = np.geomspace(0.01, 20, 200)
         for k, (name, rows) in enumerate(groups.items()):
             part = of_rows(trials, *rows)
+            # A curve ends where the first undecided trial was stopped.
+            end = np.fmin(part.exhaustive_seconds[~part.exhaustive].min(), 20)
+            seconds = np.geomspace(0.01, end, 200)
             needed = part.exhaustive_seconds.where(part.exhaustive, np.inf).to_numpy()
             decided = 100 * (needed[:, None] <= seconds).mean(axis=0)
             by_time.step(seconds, decided, color=f"C{k + 2}", ls=("-", "--", ":")[k], label=name)
@@ -134,7 +136,7 @@ def draw(trials: pd.DataFrame, path: Path) -> None:
         by_size.figure.legend(
             handles=[*by_size.lines, *by_time.lines], loc="outside lower center", ncols=5
         )
-        titles(axes, "half of the meters", "case14", "exhaustive")
+        titles(axes, "half of the meters", "case14", "in time")
 
 
 def main() -> None:
