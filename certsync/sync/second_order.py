@@ -33,7 +33,7 @@ _MOST_ENTRIES = 5e5
 _QUICK_FOR_CLARABEL, _QUICK_FOR_CLARABEL_IF_SPARSE = 1e8, 1e10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SecondOrder(Relaxation):
     """The bound comes from `gram`, the matrix M on the `products` x_i x_j, listed by i and j.
 

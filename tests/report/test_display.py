@@ -215,6 +215,7 @@ def test_no_repr_exceeds_a_screen(grid, series):
         cs.observability(network, meters.select(np.arange(300))),
         cs.refine(problem, cs.spectral_init(problem)),
         cs.solve_staircase(problem),
+        cs.solve_sdp(cs.random_problem(5)[0], order=2),
         cs.compare(problem, {str(k): lambda p: np.ones(p.n) for k in range(40)}, repeats=1),
         *(snapshots, snapshots[:999], snapshots[0], outcomes, outcomes[5:]),
         replace(outcomes[0], derived={"errors": np.ones(999)}),

@@ -22,10 +22,28 @@ if TYPE_CHECKING:
 
 
 @overload
-def solve_sdp(problem: PhaseProblem, *given: Any, **settings: Any) -> Relaxation: ...
+def solve_sdp(
+    problem: PhaseProblem,
+    solver: str = ...,
+    *,
+    order: int = ...,
+    scaled: bool = ...,
+    time_limit: float = ...,
+    seed: int | np.random.Generator = ...,
+    tolerance: float | None = ...,
+    options: Options = ...,
+) -> Relaxation: ...
 @overload
 def solve_sdp(
-    problem: tuple[Network, Measurements] | FullProblem, *given: Any, **settings: Any
+    problem: tuple[Network, Measurements] | FullProblem,
+    solver: str = ...,
+    *,
+    order: int = ...,
+    scaled: bool = ...,
+    time_limit: float = ...,
+    seed: int | np.random.Generator = ...,
+    tolerance: float | None = ...,
+    options: Options = ...,
 ) -> "FullRelaxation": ...
 def solve_sdp(
     problem: PhaseProblem | tuple[Network, Measurements] | FullProblem,
