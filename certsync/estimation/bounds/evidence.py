@@ -102,7 +102,7 @@ class Evidence:
         return self.posed().slack(self.multipliers)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class BoxEvidence(Evidence):
     """Branch and prune covered the states of the region within `miss` of the exact meters."""
 

@@ -67,7 +67,8 @@ def test_an_uncertified_state_with_a_singular_jacobian(draw):
     network, meters = load("two_bus.m", "two_bus_twin_minima.csv")
     result = cs.estimate(network, meters)
     verdict = replace(result.certificate, status=cs.Status.NOT_CERTIFIED, lower_bound=-np.inf)
-    result = replace(result, voltage=np.array([1, -1j]), certificate=verdict, history=())
+    state = {"voltage": np.array([1, -1j]), "_checksum": None}  # a new result, not an edited one
+    result = replace(result, certificate=verdict, history=(), **state)
     figure = draw(network, meters, result)
     assert "not certified" in figure.get_suptitle()
     assert figure.axes[2].get_ylabel() == "residual / sigma"
