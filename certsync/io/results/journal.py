@@ -1,6 +1,6 @@
 """The finished snapshots of a series, kept until its tables are complete.
 
-The file holds JSON lines, and is only appended to. docs/series.md gives the format.
+The file holds JSON lines, and is only appended to. docs/series-reference.md gives the format.
 """
 
 import hashlib
