@@ -58,7 +58,6 @@ class Estimator:
         if magnitudes not in get_args(Magnitudes):
             raise InputError(f"magnitudes must be auto, fixed or free, not {magnitudes!r}")
         default_tolerance(0.0, 0.0, tolerance)
-        self.network = network
         given = None if start is None else node_state(network, start, partial=partial)
         self._start = None if given is None else network.to_buses(given)
         # An unusual start may lead to a better state than any that the shortcut rules out.
@@ -79,6 +78,16 @@ class Estimator:
         self._settings = Settings(
             request, magnitudes, remove_bad_data, bad_data_threshold, zero_injections, partial
         )
+
+    @property
+    def network(self) -> Network:
+        """Setting another drops all that was worked out for the last one."""
+        return self._layout.network
+
+    @network.setter
+    def network(self, network: Network) -> None:
+        self._layout, self._last = Layout(network), None
+        self._lend(())
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))

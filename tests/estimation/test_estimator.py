@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import certsync as cs
-from tests.support import DATA, load, simulated
+from tests.support import DATA, QUICK_TESTS, load, simulated
 
 
 def assert_same(result, alone):
@@ -141,6 +141,8 @@ def troubled_series(seed):
 def assert_series_is_separate(seed):
     """Returns how many snapshots took the shortcut."""
     network, settings, series = troubled_series(seed)
+    if seed % 6:  # the boxes take up to a second on each snapshot that is left open
+        settings = {"tests": QUICK_TESTS} | settings
     outcomes = cs.estimate_series(network, series, progress=False, **settings)
     untouched = deepcopy(network)  # it shares nothing that the series has worked out
     for outcome, meters in zip(outcomes, series, strict=True):

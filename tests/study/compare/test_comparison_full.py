@@ -31,8 +31,9 @@ def with_kind(network, meters, truth, name, sites):
 def test_the_sdp_solves_case118_below_the_certified_optimum():
     network, meters, truth = simulated("case118", sigma_vm=0.004)
     records = cs.compare((network, meters), truth=truth, time_limit=600, repeats=1)
-    assert tuple(record.method for record in records) == FULL.defaults
-    best, relaxed = records[0], records[FULL.defaults.index("sdp")]
+    defaults = FULL.defaults((network, meters))
+    assert tuple(record.method for record in records) == defaults
+    best, relaxed = records[0], records[defaults.index("sdp")]
     assert relaxed.result.solved and relaxed.relaxation_vm_range is None and relaxed.rank > 1
     assert 0.9 * best.objective < relaxed.relaxation_bound < best.lower_bound
     assert relaxed.status == "not_certified" and "better state" in relaxed.reason
