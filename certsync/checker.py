@@ -5,7 +5,7 @@ meet the meters of sigma 0, within any stated range of |v|. Those meters may agr
 the states may miss them by a little more than the proof's point does; see `Island.measure`. On each
 island `Relaxation` puts a signed sum of squares under F, and `last_pivot` bounds that sum. Whatever
 the file's *hints* are, the bound is true. Arithmetic is exact, or rounded to the safe side. See
-certsync's docs/proofs.md.
+certsync's docs/guides/proofs.md.
 """
 
 import heapq

@@ -1,4 +1,4 @@
-"""How often an estimate is certified: the tables of docs/reach.md.
+"""How often an estimate is certified: the tables of docs/reference/reach.md.
 
     python -m experiments.reach [TABLE ...]
 

@@ -45,7 +45,7 @@ class DenseForm:
 
         In whatever order BLAS and LAPACK add k terms, each addition rounds at no more than the size
         of the whole element, and k such errors grow like sqrt(k). Those of the assembly may all
-        round one way. docs/rounding.md has the argument.
+        round one way. docs/explanation/rounding.md has the argument.
         """
         added, squared = np.abs(self.diagonal), np.square(self.scale)
         element = squared * self.terms.gram.diagonal().real + added

@@ -1,1 +1,1 @@
-"""Writing proofs for `certsync.checker`, and matching them to a case; see docs/proofs.md."""
+"""Writing proofs for `certsync.checker`, and matching them to a case; see docs/guides/proofs.md."""

@@ -2,7 +2,8 @@
 
     python -m experiments.benchmarks.estimators [TABLE ...] [--cases case14 ...]
 
-Every tool runs in a process of its own, on one thread. docs/performance.md has the method.
+Every tool runs in a process of its own, on one thread. docs/reference/performance.md has the
+method.
 """
 
 import os

@@ -5,7 +5,7 @@
 
 A trial keeps a random share of all the meters, if those determine the state, and asks for
 magnitudes from 0.5 to 1.5. Times are CPU times of the whole call. The trials and the figure go to
-docs/figures. The time limit is on the clock, so run this on an idle machine.
+docs/images. The time limit is on the clock, so run this on an idle machine.
 """
 
 import argparse
@@ -24,7 +24,7 @@ import certsync as cs
 from certsync.grid.measurements import VM
 from certsync.io.atomic import write_text
 
-FOLDER = Path(__file__).resolve().parents[2] / "docs" / "figures"
+FOLDER = Path(__file__).resolve().parents[2] / "docs" / "images"
 VM_RANGE = 0.5, 1.5
 
 

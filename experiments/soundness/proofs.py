@@ -1,4 +1,4 @@
-"""The figures of docs/proof-files.md.
+"""The figures of docs/reference/proof-files.md.
 
     python -m experiments.soundness.proofs cases           gap, CPU time and size on four cases
     python -m experiments.soundness.proofs soundness 500   seeds 0 to 499 of the soundness study

@@ -1,4 +1,6 @@
-"""What each start, rule and attempt of the search is worth: the table in docs/ablations.md.
+"""What each start, rule and attempt of the search is worth.
+
+It makes the table in docs/reference/ablations.md.
 
     python -m experiments.soundness.rules soundness 3000    the soundness study's first 3,000 grids
     python -m experiments.soundness.rules reach             the layouts of experiments/reach.py

@@ -141,7 +141,7 @@ def troubled_series(seed):
 def assert_series_is_separate(seed):
     """Returns how many snapshots took the shortcut."""
     network, settings, series = troubled_series(seed)
-    if seed % 6:  # the boxes take up to a second on each snapshot that is left open
+    if seed >= 8:  # the boxes take up to a second on each snapshot that is left open
         settings = {"tests": QUICK_TESTS} | settings
     outcomes = cs.estimate_series(network, series, progress=False, **settings)
     untouched = deepcopy(network)  # it shares nothing that the series has worked out

@@ -7,8 +7,8 @@ function l(X). For any multiplier t, a meter of reading z and standard deviation
     t l(X) - t z^2 / (1 - t s^2)          if it reads a magnitude, and t s^2 < 1,
 
 as completing the square shows. With s = 0 these vanish wherever the meter is met. Their sum is
-offset + v*Sv, the first two terms of line (1) in docs/full-certificate.md, expanded about the
-readings that the multipliers imply.
+offset + v*Sv, the first two terms of line (1) in docs/explanation/full-certificate.md, expanded
+about the readings that the multipliers imply.
 
 The relaxation has no feasible point of its own, so its bound covers every state that counts as
 meeting the exact powers. Each of those costs it |t| times the miss that is allowed.

@@ -1,6 +1,7 @@
 """The attempts to certify a state, in order: the cheapest and the widest first.
 
-docs/search.md describes this list. solve/final_attempts.py has those that wait for the last start.
+docs/explanation/search.md describes this list. solve/final_attempts.py has those that wait for the
+last start.
 """
 
 from dataclasses import replace

@@ -32,8 +32,8 @@ def pose_test(name: str, expansion: Expansion, region: Region) -> Test | None:
 class Evidence:
     """On one island, objective >= `offset` + z* `matrix` z, if any `premise` is semidefinite.
 
-    `test` is "local", "floor" or "sector". docs/full-certificate.md gives each one's variables z,
-    and `point` is their value at the estimate. The test "boxes" has no matrix.
+    `test` is "local", "floor" or "sector". docs/explanation/full-certificate.md gives each one's
+    variables z, and `point` is their value at the estimate. The test "boxes" has no matrix.
     """
 
     test: str

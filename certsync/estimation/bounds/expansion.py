@@ -1,4 +1,6 @@
-"""The exact expansion of the objective that every test starts from; see docs/full-certificate.md.
+"""The exact expansion of the objective that every test starts from.
+
+See docs/explanation/full-certificate.md.
 
 The derivation holds for *any* expansion point and any multipliers of exact quantities, so those
 are plain floats. All that follows from them is computed in `Numbers`: plain arrays, or for a proof

@@ -1,7 +1,7 @@
 """How far each product of two voltage ratios can stray from its linear part, within a region.
 
-These are lines (10) and (11) of docs/full-certificate.md. Sines and cosines are bounded by their
-series, and the margins outweigh the rounding here.
+These are lines (10) and (11) of docs/explanation/full-certificate.md. Sines and cosines are bounded
+by their series, and the margins outweigh the rounding here.
 """
 
 from dataclasses import dataclass

@@ -28,7 +28,7 @@ _SWAMPING = 1e4
 
 @dataclass(frozen=True, eq=False)
 class PowerTerms:
-    """The powers' part of lines (1) and (2) in docs/full-certificate.md."""
+    """The powers' part of lines (1) and (2) in docs/explanation/full-certificate.md."""
 
     point: RealArray  # s0, as P and Q
     y: Numbers  # their multipliers

@@ -19,7 +19,7 @@ DISTINCT = 1e-3  # by which two minima differ at some node, in per unit
 
 
 class Stop(StrEnum):
-    """Why no further start was made. docs/search.md has the rules."""
+    """Why no further start was made. docs/explanation/search.md has the rules."""
 
     SOLE_OPTIMUM = "sole_optimum"
     STUCK = "stuck"

@@ -5,7 +5,7 @@ import re
 
 from certsync.errors import InputError
 
-_NETCDF = "netCDF or HDF5 data (for a PyPSA network, see docs/formats.md)"
+_NETCDF = "netCDF or HDF5 data (for a PyPSA network, see docs/reference/formats.md)"
 
 _BY_CONTENT = {
     rb"\A(\x89HDF\r\n|CDF[\x01\x02\x05])": _NETCDF,

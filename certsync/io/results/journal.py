@@ -1,6 +1,7 @@
 """The finished snapshots of a series, kept until its tables are complete.
 
-The file holds JSON lines, and is only appended to. docs/series-reference.md gives the format.
+The file holds JSON lines, and is only appended to. docs/reference/series-reference.md gives the
+format.
 """
 
 import hashlib

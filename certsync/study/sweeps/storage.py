@@ -1,4 +1,4 @@
-"""A sweep's file: JSON lines, only ever appended to. docs/study.md gives the format."""
+"""A sweep's file: JSON lines, only ever appended to. docs/reference/study.md gives the format."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""docs/full-certificate.md as dense formulas, in doubles or with 120 digits.
+"""docs/explanation/full-certificate.md as dense formulas, in doubles or with 120 digits.
 
 It takes from the product only what the derivation leaves free: the expansion point, the
 multipliers and the lesser weights. It asserts that each is admissible, and derives the rest.

@@ -1,4 +1,7 @@
-"""Lines (5) to (8) of docs/full-certificate.md, and lines (1) to (4) for all six kinds."""
+"""Lines (5) to (8) of the derivation, and lines (1) to (4) for all six kinds.
+
+The lines are those of docs/explanation/full-certificate.md.
+"""
 
 from itertools import product
 

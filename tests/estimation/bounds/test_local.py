@@ -1,4 +1,7 @@
-"""The numbered lines of docs/full-certificate.md, and the derivatives, on random grids."""
+"""The numbered lines of the derivation, and the derivatives, on random grids.
+
+The lines are those of docs/explanation/full-certificate.md.
+"""
 
 from collections import Counter
 

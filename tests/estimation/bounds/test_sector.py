@@ -1,4 +1,7 @@
-"""Lines (9) to (12) of docs/full-certificate.md, and where the sector test must not apply."""
+"""Lines (9) to (12) of the derivation, and where the sector test must not apply.
+
+The lines are those of docs/explanation/full-certificate.md.
+"""
 
 import numpy as np
 import pytest
