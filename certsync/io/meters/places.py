@@ -37,6 +37,8 @@ OWN = Layout(
     ("value", "sigma"),
     _UNITS,
     _in_degrees,
+    hint=". If the readings are in a table with a column per meter, give that as --readings "
+    "(readings= of read_snapshots), and a list of its columns as the meters",
 )
 PANDAPOWER = Layout(
     ("measurement_type", "element_type", "element", "value", "std_dev"),

@@ -24,7 +24,11 @@ from certsync.io.tables.wide import Row, WideTable
 from certsync.io.tables.wide_header import as_name
 
 _LIST = replace(
-    OWN, required=("kind", "name", "sigma"), optional=(*OWN.optional, "value"), decimals=("sigma",)
+    OWN,
+    required=("kind", "name", "sigma"),
+    optional=(*OWN.optional, "value"),
+    decimals=("sigma",),
+    hint=". With --readings (readings=), the meters are a list of that table's columns",
 )
 
 

@@ -55,6 +55,8 @@ class Layout:
     units: Units = field(default=Units(), compare=False)
     # Whether a row's number in this column is an angle in degrees, and so may bear their sign
     in_degrees: Callable[[str, Mapping[str, Cell]], bool] = field(default=_never, compare=False)
+    # Ends the refusal of a table without the first of the `decimals`, which may be of another kind
+    hint: str = field(default="", compare=False)
 
     @property
     def unit_advice(self) -> str:
@@ -187,13 +189,15 @@ def checked(header: Header | None, layouts: Sequence[Layout], source: str) -> He
     if header is None:
         raise InputError(
             f"found no header with the columns {', '.join(layouts[0].required)} "
-            "(in a text file, separate them by commas, semicolons or tabs)",
+            f"(in a text file, separate them by commas, semicolons or tabs){layouts[0].hint}",
             source,
             1 if source != "DataFrame" else None,
         )
     if header.missing:
         found = ", ".join(repr(name[:30]) for name in header.names[:12] if name)
         cause = f"the header has no column {' or '.join(map(repr, header.missing))}; it has {found}"
+        if any(name in header.missing for name in header.layout.decimals[:1]):
+            cause += header.layout.hint
         raise InputError(cause, source, header.line)
     if header.width > MAX_COLUMNS:
         cause = f"the table has more than {MAX_COLUMNS:,} columns, which is the limit"

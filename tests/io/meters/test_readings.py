@@ -122,6 +122,17 @@ def test_what_is_refused(read, content, line, cause):
     assert e.value.source.endswith("readings.csv") and e.value.line == line
 
 
+def test_a_table_in_the_wrong_place_is_told_where_it_goes():
+    for alone in WIDE, LIST:
+        with pytest.raises(cs.InputError, match="a column per meter, give that as --readings"):
+            cs.read_snapshots(alone, NETWORK)
+    with pytest.raises(cs.InputError, match="the meters are a list of that table's columns"):
+        cs.read_snapshots(WIDE, NETWORK, readings=LIST)
+    with pytest.raises(cs.InputError, match="no column 'sigma'") as refusal:
+        cs.read_snapshots(long(WIDE).drop(columns="sigma"), NETWORK)
+    assert "--readings" not in refusal.value.cause
+
+
 @pytest.mark.parametrize(("cell", "cause"), [("1.0x", "not a number"), ("-1", "not a positive")])
 def test_a_bad_cell_spoils_only_its_snapshot(read, any_size, cell, cause):
     snapshots = read(with_cell(cell))
