@@ -150,7 +150,8 @@ def checked_point(problem: PhaseProblem, x: Any) -> ComplexArray:
         raise InputError(f"x must have shape ({problem.n},), got {x.shape}")
     modulus = np.abs(x)
     if not (np.abs(modulus - 1) <= 1e-6).all():
-        raise InputError("every entry of x must have modulus 1; pass x / abs(x)")
+        angles = "" if x.imag.any() else ", or exp(1j * x) if x holds angles"
+        raise InputError(f"every entry of x must have modulus 1; pass x / abs(x){angles}")
     return x / modulus
 
 

@@ -190,6 +190,7 @@ NONSENSE = {
     "shape (5,)": lambda problem: ONES[1:],
     "not finite": lambda problem: ONES * np.nan,
     "modulus 1": lambda problem: ONES * 0.2,
+    "exp(1j * x) if x holds angles": lambda problem: np.arange(5.0),
     "multipliers": lambda problem: SimpleNamespace(x=ONES, multipliers=["a"] * 5),
     "history": lambda problem: SimpleNamespace(x=ONES, history=[ONES, ONES]),
     "iterations": lambda problem: SimpleNamespace(x=ONES, iterations="many"),
