@@ -11,7 +11,7 @@ from certsync.errors import codes, has_code
 from certsync.grid import kinds
 from certsync.grid.places import describe_meter, name_buses
 from certsync.io.meters.files import meter_rows
-from certsync.io.results.states import state_rows
+from certsync.io.results.states import state_columns, state_rows
 from certsync.report import verdict
 from certsync.report.display import Summary, named
 from certsync.report.source import Simulation, Source
@@ -54,6 +54,8 @@ def estimate_summary(
         fields.append(("minima", f"{len(result.minima)} found, the lowest at {', '.join(shown)}"))
     if result.minima_complete is not None:
         fields.append(("exhaustive", _exhaustive(result)))
+    if result.minima_complete:
+        fields += [("also optimal", text) for text in _other_optima(source, result)]
     if truth is not None:
         error = _error(source, result.voltage, truth)
         angles = f"angles {error['va_rmse_degree']:.3g} degrees"
@@ -252,11 +254,36 @@ def _optima(source: Source, result: "Estimate | Judgement") -> str:
     return f"{text} (not part of the proof)" if result.certificate.proved else text
 
 
+def _optimal_voltages(result: "Estimate") -> list[ComplexArray]:
+    most = result.minima[0].objective + result.certificate.tolerance
+    return [each.voltage for each in result.minima if each.objective <= most]
+
+
+def _other_optima(source: Source, result: "Estimate") -> list[str]:
+    """Each one of a complete list at the bus where it is farthest from the estimate."""
+
+    def phasors(voltage: ComplexArray) -> ComplexArray:
+        """In the frame of a state table, and 0 at a bus that has no estimate."""
+        state = state_columns(voltage, source.network, None, source.measurements)
+        return np.nan_to_num(np.array(state["vm_pu"]) * np.exp(1j * np.radians(state["va_degree"])))
+
+    estimate = phasors(result.voltage)
+    optima = map(phasors, _optimal_voltages(result))
+    _, *others = sorted(optima, key=lambda optimum: np.abs(optimum - estimate).max())
+    texts = []
+    for other in others[:_MOST_MINIMA_SHOWN]:
+        k = np.abs(other - estimate).argmax()
+        voltage = f"{abs(other[k]):.4f} per unit and {np.angle(other[k], deg=True):.2f} degrees"
+        texts.append(f"a state that differs most at bus {source.network.bus_ids[k]}: {voltage}")
+    if (hidden := len(others) - len(texts)) > 0:
+        texts.append(f"and {hidden} more in .minima")
+    return texts
+
+
 def _exhaustive(result: "Estimate") -> str:
     if not result.minima_complete:
         return "the list of optima may be incomplete"
-    most = result.minima[0].objective + result.certificate.tolerance
-    count = len([each for each in result.minima if each.objective <= most])
+    count = len(_optimal_voltages(result))
     optima = "1 optimum" if count == 1 else f"{count} optima"
     span = result.minima_vm_range
     where = f"for {verdict.magnitude_range(span)}" if span else "at any magnitudes"

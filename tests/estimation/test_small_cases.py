@@ -100,6 +100,13 @@ def test_both_angles_that_carry_a_flow_are_listed(run):
     assert "2 optima, and no other" in run(*command)[1]
 
 
+def test_the_summary_shows_where_the_other_optimum_differs(run):
+    command = "estimate", DATA / "three_bus.m", DATA / "three_bus_two_optima.csv"
+    (line,) = [row for row in run(*command, "--exhaustive")[1].splitlines() if "also opt" in row]
+    assert "at bus 3: " in line and float(line.split()[-2]) == pytest.approx(139.2, abs=0.1)
+    assert "also optimal" not in run(*command, "--exhaustive", "--angle-range", "45")[1]
+
+
 def test_a_range_of_angles_leaves_one_of_them():
     result = cs.estimate(*load(*TWINS), exhaustive=True, angle_range_degree=45)
     assert result.minima_complete and result.minima_angle_range_degree == 45
