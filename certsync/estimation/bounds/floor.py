@@ -128,18 +128,18 @@ class FloorTest:
         own = np.maximum(self.spare, 0)
         read = own[own > 0]
         usual = median(read if len(read) else np.append(problem.meter_weight, 1.0))
-        wealth = np.where(problem.indexing.held, usual, np.minimum(own[:n], 10 * usual))
-        common = _COMMON_SHARE * (np.bincount(group, wealth) / np.bincount(group).clip(1))[group]
+        usable = np.where(problem.indexing.held, usual, np.minimum(own[:n], 10 * usual))
+        common = _COMMON_SHARE * (np.bincount(group, usable) / np.bincount(group).clip(1))[group]
 
         # A current needs its link only if its own meter cannot pay for its angle.
-        takers = np.bincount(self.index, minlength=len(own))
-        needy = self.spare[n:] < takers[n:]
-        to_current = np.where(needy, 4 * (np.abs(self.spare[n:]) + takers[n:]), 0)
+        n_shares = np.bincount(self.index, minlength=len(own))
+        needs_link = self.spare[n:] < n_shares[n:]
+        to_current = np.where(needs_link, 4 * (np.abs(self.spare[n:]) + n_shares[n:]), 0)
         budget = np.append(
-            common + _OWN_SHARE * own[:n], np.where(needy, to_current / 4, 0.9 * own[n:])
+            common + _OWN_SHARE * own[:n], np.where(needs_link, to_current / 4, 0.9 * own[n:])
         )
-        takers[:n] += 1
-        prices = (budget / np.maximum(takers, 1))[self._payer]
+        n_shares[:n] += 1
+        prices = (budget / np.maximum(n_shares, 1))[self._payer]
 
         # A link may not ask for more than the meters across it have left at those prices.
         powers, c = problem.indexing.powers, xi_multipliers(expansion, self.region.low, prices[:n])

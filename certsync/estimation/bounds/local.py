@@ -48,8 +48,8 @@ class LocalTest:
         expansion, box, share = self.expansion, (self.region.low, self.region.high), self.spare
         index, n = expansion.problem.indexing.arguments.modulus_index, len(box[0])
         if len(index):
-            takers = np.bincount(index, minlength=len(share)) + (np.arange(len(share)) < n)
-            share = share / np.maximum(takers, 1) * (1 - 1e-14)
+            n_shares = np.bincount(index, minlength=len(share)) + (np.arange(len(share)) < n)
+            share = share / np.maximum(n_shares, 1) * (1 - 1e-14)
         c = xi_multipliers(expansion, box[0], share[:n])
         return quadratic_slack(expansion, self.shape, box, self.e, c, share[index], np.empty(0))
 

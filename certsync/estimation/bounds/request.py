@@ -23,7 +23,6 @@ class Request:
     angle_range_degree: float | None = None
     tests: tuple[str, ...] = TESTS
     rounds: int = 30  # the most that a search for multipliers may take
-    restarts: bool = True  # whether to restart near a misfit, in search of a better minimum
     extra_starts: int = 0  # random starts that are made whatever the verdict
     exhaustive: bool = False  # whether to branch and prune at any size, until the time limit
     time_limit: float | None = None

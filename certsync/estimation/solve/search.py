@@ -102,7 +102,7 @@ class Search:
         if given is not None:
             self._descend_from(Start.GIVEN, given)
         with timed(self.seconds, "start"):
-            starts = planned_starts(problem, self._phases, request, lambda: self.best.solution)
+            starts = planned_starts(problem, self._phases, lambda: self.best.solution)
         for start in starts:
             if self._descents and (stop := why_stop(self.best, self._descents, start.kind)):
                 self._stop = stop

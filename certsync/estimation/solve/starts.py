@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 from certsync._arrays import BoolArray, ComplexArray, RealArray, largest, median
 from certsync._caching import cached_property
-from certsync.estimation.bounds.request import Request
 from certsync.estimation.problem.solution import Solution
 from certsync.estimation.problem.wls import WlsProblem
 from certsync.estimation.solve.model import FullModel
@@ -58,17 +57,16 @@ class Planned(NamedTuple):
 
 
 def planned_starts(
-    problem: WlsProblem, phases: HermitianForm, request: Request, best: Callable[[], Solution]
+    problem: WlsProblem, phases: HermitianForm, best: Callable[[], Solution]
 ) -> Iterator[Planned]:
     """Our own starts, the most promising first. `best` gives the best state so far."""
     yield from _planned_first(problem, phases)
     rng = np.random.default_rng(0)
     for k in range(min(_RANDOM_STARTS, _RANDOM_NODES // problem.network.n_nodes)):
         yield Planned(Start.RANDOM, partial(_shaken, problem, _SPREADS[k % len(_SPREADS)], rng))
-    if request.restarts:
-        rng = np.random.default_rng(1)
-        for count in _RESTARTS:
-            yield Planned(Start.RESTART, partial(_moved_at_misfit, problem, best, count, rng))
+    rng = np.random.default_rng(1)
+    for count in _RESTARTS:
+        yield Planned(Start.RESTART, partial(_moved_at_misfit, problem, best, count, rng))
 
 
 def extra_starts(problem: WlsProblem, count: int) -> Iterator[Planned]:
