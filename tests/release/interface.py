@@ -218,7 +218,9 @@ def record_files(folder):
 
 
 def record_interface(folder, scratch):
-    manual = "".join(page.read_text() for page in Path(cs.__file__).parent.parent.glob("docs/*.md"))
+    manual = "".join(
+        page.read_text() for page in Path(cs.__file__).parent.parent.glob("docs/**/*.md")
+    )
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
     record_files(folder)
     things = objects(scratch)
