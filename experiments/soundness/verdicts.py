@@ -232,7 +232,7 @@ def faults_of_list(rivals: Rivals, result) -> dict[str, str]:
     for island, states in zip(islands, known, strict=True):
         listed = np.array([minimum.voltage[island.nodes] for minimum in result.minima])
         most = min(cost_as_stored(island, each.voltage)[0] for each in result.minima) + room
-        for state in (s for s in states if s.cost <= most * (1 + 1e-9) + 1e-13):
+        for state in (s for s in states if s.cost <= most * (1 + 1e-13) + 1e-13):
             turn = 0 if island.is_angle.any() else np.angle(listed.conj() @ state.voltage)
             apart = np.abs(listed.T * np.exp(1j * turn) - state.voltage[:, None]).max(axis=0).min()
             if apart > LISTED_DISTANCE:
