@@ -133,7 +133,8 @@ def run_solver(
         raise SolverError(f"{solver} ended without a solution") from None
     except BaseException as error:  # a panic in Clarabel's Rust is no Exception
         if options and isinstance(error, TypeError | ValueError | OverflowError):
-            raise InputError(f"{solver} does not take these options: {error}") from None
+            given, why = ", ".join(map(str, options)), str(error).strip()  # it may name none
+            raise InputError(f"{solver} does not take these options ({given}): {why}") from None
         if not type(error).__module__.startswith(("mosek", "pyo3")):
             raise
         raise SolverError(f"{solver} failed: {error}") from None
