@@ -24,7 +24,7 @@ from certsync import study
 from certsync.cli import main
 from certsync.cli.commands import app
 from certsync.errors import Code
-from tests.release import record
+from tests.release import labels, record
 
 DATA = Path(__file__).parent.parent / "data"
 SECOND, THIRD = DATA / "release_0_1_0_second", DATA / "release_0_3_0"
@@ -236,6 +236,7 @@ def record_interface(folder, scratch):
         "frames": frames(things),
         "draws": draws(),
         "series": series(folder),
+        "labels": labels.record_tables(folder, scratch),
     }
     for name, part in parts.items():
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(v)}" for key, v in part.items())

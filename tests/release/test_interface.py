@@ -9,7 +9,7 @@ import pytest
 import certsync as cs
 from certsync import study
 from certsync.errors import Code
-from tests.release import interface, record
+from tests.release import interface, labels, record
 from tests.release.interface import SECOND, THIRD
 from tests.release.test_stored import assert_same_meters, stored_sweep_table
 
@@ -112,6 +112,15 @@ def test_a_wide_table_opens_whole_with_its_statuses_and_taps():
     for time, columns in released.items():
         for name, numbers in columns.items():
             np.testing.assert_allclose(now[time][name], numbers, rtol=1e-13, err_msg=name)
+
+
+@pytest.mark.filterwarnings("error::certsync.errors.CertsyncWarning")
+@pytest.mark.parametrize("form", labels.FORMATS)
+def test_a_table_in_a_formats_labels_opens_whole_with_its_devices(form, tmp_path):
+    if form == "cgmes":
+        pytest.importorskip("pypowsybl")
+    meters = cs.read_measurements(THIRD / f"{form}_labels.csv", labels.network_of(form, tmp_path))
+    assert_same_meters(meters, stored("labels", THIRD)[form], 1e-13)
 
 
 def test_parquet_tables_open_whole():
