@@ -240,8 +240,8 @@ def _in_words(reduction: Reduction, left_out: tuple[Any, ...], islands: list[Isl
     if reduction.part:
         place = name_buses(left_out) if left_out else "a star point or an open line end"
         words.append(
-            f"nothing is claimed of {place}, which the meters do not determine on their own, and "
-            f"{unused - aimless} meters are left out for that"
+            f"nothing is claimed of {place}, which the meters do not determine on their own; "
+            f"the meters that depend on that are left out, {unused - aimless} in all"
         )
     if zeros := len(reduction.meters) - len(reduction.kept):
         words.append(f"{zeros} exact zeros of P or Q are added, at buses without load or source")

@@ -47,6 +47,9 @@ def estimate_summary(
     source = Source.of(result, simulation)
     network, meters = source.network, source.measurements
     fields = _verdict_fields(source, result, verdict.ESTIMATE, _advice(result))
+    others = _other_optima(source, result) if result.minima_complete else []
+    if others:
+        fields = [(name, "several" if name == "optima" else text) for name, text in fields]
     steps, seconds = counted(result.iterations, "Newton step"), sum(result.seconds.values())
     fields.append(("solver", f"{result.start} start, {steps}, {seconds:.2g} s"))
     if len(result.minima) > 1:
@@ -54,8 +57,7 @@ def estimate_summary(
         fields.append(("minima", f"{len(result.minima)} found, the lowest at {', '.join(shown)}"))
     if result.minima_complete is not None:
         fields.append(("exhaustive", _exhaustive(result)))
-    if result.minima_complete:
-        fields += [("also optimal", text) for text in _other_optima(source, result)]
+    fields += [("also optimal", text) for text in others]
     if truth is not None:
         error = _error(source, result.voltage, truth)
         angles = f"angles {error['va_rmse_degree']:.3g} degrees"

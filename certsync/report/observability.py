@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from certsync.estimation.observability.report import Observability
 
 _MOST_SHOWN = 12
+_MARGINS = "the larger, the less noise moves the angles"
 
 
 def observability_summary(source: Source, result: "Observability", hint: str = "") -> list[Line]:
@@ -35,7 +36,7 @@ def observability_summary(source: Source, result: "Observability", hint: str = "
         *(_meters("critical", network, critical) or [("critical", "no meter")]),
         *_meters("add", network, result.missing),
         *([("or", hint)] if hint else []),
-        ("margins", f"rho {rho:.5g}, sigma_(n-1)(C0) {sigma:.5g}"),
+        ("margins", f"rho {rho:.5g}, sigma_(n-1)(C0) {sigma:.5g} ({_MARGINS})"),
     ]
     return [Line(source.heading()), verdict, *field_lines(fields)]
 

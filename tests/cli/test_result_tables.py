@@ -40,6 +40,8 @@ def test_a_removed_meter_is_marked_and_python_gives_the_same_residuals(run, tmp_
     run("estimate", SQUARE[0], table, "--remove-bad-data", "--out-meters", written)
     rows = pd.read_csv(written)
     assert rows.removed[6] == 1 and rows.normalized_residual[6] == pytest.approx(40, abs=4)
+    _, out, err = run("estimate", SQUARE[0], written)
+    assert "chi-square   FAILED" in out and "the column 'removed' is not read" in err
 
     network, meters = load(SQUARE[0], table)
     fit = cs.meter_estimates(network, meters, cs.estimate(network, meters, remove_bad_data=True))

@@ -97,7 +97,8 @@ def test_both_angles_that_carry_a_flow_are_listed(run):
     sines = [np.sin(np.angle(each.voltage[0] / each.voltage[1])) for each in result.minima]
     assert len(sines) == 2 and sines[0] == pytest.approx(sines[1])
     assert abs(result.minima[0].voltage[1] - result.minima[1].voltage[1]) > 1.9
-    assert "2 optima, and no other" in run(*command)[1]
+    summary = run(*command)[1]
+    assert "2 optima, and no other" in summary and "may be several" not in summary
 
 
 def test_the_summary_shows_where_the_other_optimum_differs(run):

@@ -36,7 +36,8 @@ class Notes:
 
         def text(count: int, places: list[Hashable]) -> str:
             first = ", ".join(map(str, places[:_SHOWN]))
-            meters = "1 meter" if count == 1 else f"{count} meters"
+            noun = "reading" if table.word == "column" else "meter"  # a column has one per time
+            meters = f"1 {noun}" if count == 1 else f"{count} {noun}s"
             more = ", ..." if len(places) > _SHOWN else ""
             return f"{table.source}: left out {meters} ({table.word} {first}{more}): {reason}"
 

@@ -33,6 +33,10 @@ _NO_VOLTAGE = 0.05  # per unit: the most that a voltmeter without a signal reads
 _AVERAGED = "rows at one bus each read its whole injection, and are averaged. If they read its"
 _NAME_DEVICES = f"{_AVERAGED} devices, name those in a column 'device', and they are added up"
 _NAME_ELEMENTS = f"{_AVERAGED} devices, give those as element_type, and they are added up"
+_REMOVED = (
+    "the column 'removed' is not read, so a row with a 1 there counts as a meter. To keep such "
+    "meters out, delete their rows and then the column"
+)
 _FEW_METERS, _NEARLY_ALL = 4, 0.8  # from so many meters, this share of repeats raises a doubt
 
 
@@ -54,6 +58,8 @@ class MeterReader:
         if self._places.ignores_devices(table):
             note = "the column 'device' is not read, as it names no load or source of the case"
             warnings.warn(f"{table.source}: {note}", CertsyncWarning, stacklevel=3)
+        if {"normalized_residual", "removed"} <= set(table.header.names):  # from --out-meters
+            warnings.warn(f"{table.source}: {_REMOVED}", CertsyncWarning, stacklevel=3)
         self.subject = self._places.columns
 
     def on(self, network: Network) -> "MeterReader":
