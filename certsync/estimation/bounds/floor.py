@@ -91,7 +91,7 @@ def _graph(indexing: Indexing) -> _Graph:
     of_powers = far < len(powers.row)
     entries = far[of_powers]
     sites, sizes = powers.row[entries].astype(np.intp), np.abs(indexing.powers.admittance[entries])
-    shape = Shape(indexing, links)
+    shape = Shape(indexing.detached(), links)
     return _Graph(shape, rows, signs, sites, sizes, link[of_powers], link[~of_powers])
 
 

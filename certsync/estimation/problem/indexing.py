@@ -1,7 +1,7 @@
 """What depends only on the network and on where its meters are. Kept between snapshots."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
@@ -167,6 +167,13 @@ class Indexing:
             for rows in (self.powers.rows, self.currents.phasors.rows, self.arguments.phasors.rows)
         )
         return np.concatenate([np.repeat(of_powers, 2), nodes, of_currents, of_angles])
+
+    def detached(self) -> "Indexing":
+        """A copy that remembers nothing, for a remembered fact to hold.
+
+        Holding this one would make a cycle, and so keep the analysis until a full collection.
+        """
+        return replace(self, remember=Memo(), remember_for_pattern=Memo())
 
     def shares_pattern(self, other: "Indexing") -> bool:
         return self.remember_for_pattern is other.remember_for_pattern
