@@ -1,6 +1,8 @@
 """An `Estimator` gives the states of separate estimates, whatever came before."""
 
+import gc
 import json
+import weakref
 from copy import deepcopy
 from dataclasses import replace
 from inspect import signature
@@ -164,3 +166,18 @@ def test_whatever_went_wrong_before_a_series_gives_the_states_of_separate_estima
 def test_a_wrong_setting_is_refused_at_once(setting):
     with pytest.raises(cs.InputError):
         cs.Estimator(cs.load_network("case9"), **setting)
+
+
+@pytest.mark.parametrize("layout", ["bus", "flows"])
+def test_an_analysis_goes_with_its_network_without_waiting_for_a_collection(layout):
+    def analysis():
+        network, meters, _ = simulated("case14", meters=layout, sigma_vm=0.004)
+        result = cs.estimate(network, meters)
+        return weakref.ref(result.evidence[0].problem.indexing)
+
+    analysis()  # loading a kernel leaves frames in cycles
+    gc.disable()
+    try:
+        assert analysis()() is None
+    finally:
+        gc.enable()

@@ -85,7 +85,7 @@ class _Interpreter(Workspace):
                     raise Unknown(f"'{keyword}' blocks are not run")
         except Unknown as unknown:
             unknown.line = unknown.line or node.line
-            self._doubt(node, unknown)
+            self._doubt(node, unknown.with_traceback(None))  # which would keep our callers' frames
         return None
 
     def _command(self, node: Command) -> str | None:
