@@ -1,7 +1,7 @@
 """What the solvers of the relaxation share: min tr(C*C X) over X = YY* with unit diagonal."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from certsync.errors import InputError
 from certsync.linalg.form import EPS
 from certsync.report.display import Summary
 from certsync.report.phases import relaxation_repr, relaxation_summary
+from certsync.sync.descent import minimize
 from certsync.sync.duality import certify
+from certsync.sync.newton import AngleModel
 from certsync.sync.problem import PhaseProblem, gram_form, project
 from certsync.sync.tolerance import scale
 
@@ -21,6 +23,7 @@ Options = Mapping[str, Any] | None  # a user's settings for a library's solver
 # Eigenvalues of X below this fraction of the largest do not count towards its rank.
 RANK_THRESHOLD = 1e-6
 _DRAWS = 100
+_REFINING_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +45,20 @@ class Relaxation:
     factor: ComplexArray
     # What the duality gap is measured against; by default `relaxed_objective`
     _scale: float | None = field(default=None, kw_only=True, repr=False)
+    # The objective of the local minimum below `x`, if `x` itself is not refined
+    _refined: float = field(default=np.inf, kw_only=True, repr=False)
 
     def __repr__(self) -> str:
         return relaxation_repr(self, "loose" if self.loose else "")
 
     def summary(self) -> Summary:
         """The verdict on `x` in words, and how the relaxation was solved."""
-        loose = [("loose", "its value is too low for any bound of its kind to certify x")]
-        return Summary.of(relaxation_summary(self, loose if self.loose else []))
+        remarks = []
+        if self.loose:
+            remarks = [("loose", "its value is too low for any bound of its kind to certify x")]
+        elif self.rounded_badly:
+            remarks = [("rounding", "x misses that value, but refine(problem, x) reaches it")]
+        return Summary.of(relaxation_summary(self, remarks))
 
     @property
     def lower_bound(self) -> float:
@@ -65,9 +74,14 @@ class Relaxation:
 
     @property
     def loose(self) -> bool:
-        """Whether it is solved, at a value too low for any bound of its kind to certify `x`."""
-        below = self.certificate.objective - self.relaxed_objective
+        """Whether it is solved, at a value too low to certify `x` or the local minimum below it."""
+        below = min(self.certificate.objective, self._refined) - self.relaxed_objective
         return self.solved and below > self.certificate.tolerance and self.rank > 1
+
+    @property
+    def rounded_badly(self) -> bool:
+        """Whether `x` is too far above the SDP's value, but the local minimum below it is not."""
+        return self._refined < np.inf and not self.loose
 
 
 def checked_options(options: Any) -> dict[str, Any]:
@@ -137,7 +151,7 @@ def rounded(
     x = min(roundings(problem, axes, rng), key=problem.objective)
     certificate = certify(problem, x, multipliers=multipliers, tolerance=tolerance)
     value = min(problem.objective(factor), certificate.objective)
-    return Relaxation(
+    found = Relaxation(
         x,
         certificate,
         multipliers,
@@ -147,3 +161,8 @@ def rounded(
         principal_axes(problem, factor),
         _scale=scale(problem, value),
     )
+    if not found.loose:
+        return found
+    # A tight SDP with several optima has solutions of higher rank, which round to none of them.
+    descent = minimize(AngleModel(gram_form(problem)), x, max_iterations=_REFINING_STEPS)
+    return replace(found, _refined=descent.objective)

@@ -268,3 +268,16 @@ def test_it_takes_the_full_problem_as_compare_does():
             cs.solve_sdp((network, meters), **wrong)
     with pytest.raises(cs.InputError, match="PhaseProblem or a pair"):
         cs.solve_sdp(np.eye(3))
+
+
+@pytest.mark.parametrize("n", [3, 5, 7])
+def test_a_tight_sdp_with_two_optima_is_not_called_loose(n):
+    """An odd cycle of repelling phasors winds either way, and the SDP returns their mixture."""
+    shift = np.roll(np.eye(n), 1, 0)
+    problem = cs.PhaseProblem.from_hermitian(-shift - shift.T)
+    found = cs.solve_sdp(problem)
+    assert found.relaxed_objective == pytest.approx(2 * n * (1 - np.cos(np.pi / n)), rel=1e-5)
+    assert found.rank == 2 and not found.certificate.certified and not found.loose
+    assert "refine(problem, x) reaches it" in found.summary()
+    assert "sdp+newton" in cs.compare(problem, "sdp", repeats=1)[0].reason
+    assert cs.solve_sdp(loose_problem()).loose

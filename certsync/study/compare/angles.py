@@ -104,6 +104,8 @@ def _judge(
     reason = f"the relaxation is solved, at rank {result.rank}; its optimum is below this point"
     if result.loose and not isinstance(result, SecondOrder):
         reason += "; on a small problem, --methods sdp2 (order=2) usually closes the gap"
+    elif result.rounded_badly:
+        reason += "; sdp+newton refines the point"
     return verdict, reason
 
 
