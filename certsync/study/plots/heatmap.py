@@ -1,14 +1,18 @@
 """A result over two settings, as coloured cells."""
 
+from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator, FuncFormatter, PercentFormatter
 
 from certsync._arguments import check_arguments
 from certsync.errors import InputError
@@ -16,6 +20,7 @@ from certsync.study.columns import column_names, groups, is_boolean, numbers
 from certsync.study.plots.style import FigurePath, drawing, literal
 
 _MOST_LABELS = 12  # along an axis; with more cells than this, they show no numbers either
+_DIGIT_WIDTH = 0.65  # in font sizes
 
 
 def plot_heatmap(
@@ -33,9 +38,9 @@ def plot_heatmap(
     """The mean of the column `value` over the rows of each `x` and `y`; for booleans, the share.
 
     Cells are of one size, with numbers in rising order and text as it first appears. One without
-    a value stays blank. Up to 12 by 12 cells show their values, in the `cell_format`; "" shows
-    none. `colors`, such as `cmap`, `norm` or `vmax`, go to `pcolormesh`. Returns the figure, which
-    is also saved to `path`.
+    a value stays blank. Up to 12 by 12 cells show their values if there is room, in the
+    `cell_format`; "" shows none. `colors`, such as `cmap`, `norm` or `vmax`, go to `pcolormesh`.
+    Returns the figure, which is also saved to `path`.
     """
     check_arguments(plot_heatmap, locals())
     column_names(table, [value, x, y])
@@ -51,11 +56,16 @@ def plot_heatmap(
 
     with drawing(path, ax) as (canvas, ax):
         edges = (np.arange(len(labels) + 1) - 0.5 for labels in (x_labels, y_labels))
-        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(means), **colors)
+        try:
+            mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(means), **colors)
+        except AttributeError as error:
+            raise InputError(f"further keywords go to pcolormesh, where {error}") from None
         for axis, name, labels in (ax.xaxis, x, x_labels), (ax.yaxis, y, y_labels):
             step = -(-len(labels) // _MOST_LABELS)
             axis.set_ticks(range(0, len(labels), step), labels[::step])
             axis.set_label_text(literal(name))
+        ax.xaxis.set_major_locator(_SpacedTicks(ax, x_labels))
+        ax.xaxis.set_major_formatter(FuncFormatter(partial(_label_at, x_labels)))
         ax.grid(False)
         if colorbar:
             ticks = PercentFormatter(1) if is_share else None
@@ -63,6 +73,41 @@ def plot_heatmap(
         if cell_format and max(means.shape) <= _MOST_LABELS:
             _write_values(ax, mesh, means, cell_format)
     return canvas
+
+
+def _cells_needed(ax: Axes, characters: float, font_size: float) -> float:
+    """The width of a text in cells. It is known only at drawing, when the figure is laid out."""
+    pixels = characters * _DIGIT_WIDTH * font_size * ax.figure.dpi / 72
+    return pixels * float(np.ptp(ax.get_xlim())) / max(ax.bbox.width, 1)
+
+
+class _SpacedTicks(FixedLocator):
+    """At every cell, or at as many as leave room for their labels."""
+
+    def __init__(self, ax: Axes, labels: Sequence[str]) -> None:
+        super().__init__(range(len(labels)))
+        self._ax, self._labels = ax, labels
+
+    def __call__(self) -> Sequence[float]:
+        size = float(self._ax.xaxis.majorTicks[0].label1.get_fontsize())
+        needed = _cells_needed(self._ax, max(map(len, self._labels)) + 0.5, size)
+        step = int(np.ceil(max(needed, len(self._labels) / _MOST_LABELS)))
+        return list(range(0, len(self._labels), step))
+
+
+def _label_at(labels: Sequence[str], cell: float, _: object) -> str:
+    return labels[round(cell)] if 0 <= round(cell) < len(labels) else ""
+
+
+class _CellText(Text):
+    """Shown only if the longest text of the map fits in a cell."""
+
+    longest = 0
+
+    def draw(self, renderer: RendererBase) -> None:
+        ax: Any = self.axes
+        if _cells_needed(ax, self.longest, float(self.get_fontsize())) <= 1:
+            super().draw(renderer)
 
 
 def _cells_along(table: pd.DataFrame, name: str) -> tuple[list[str], np.ndarray]:
@@ -91,7 +136,10 @@ def _is_float(value: Any) -> bool:
 def _write_values(ax: Axes, mesh: QuadMesh, means: np.ndarray, cell_format: str) -> None:
     red, green, blue, opacity = np.moveaxis(mesh.to_rgba(np.ma.masked_invalid(means)), -1, 0)
     is_dark = (0.299 * red + 0.587 * green + 0.114 * blue < 0.5) & (opacity > 0)
-    for row, column in np.argwhere(~np.isnan(means)):
-        text = format(means[row, column], cell_format).removesuffix("%")
+    cells = np.argwhere(~np.isnan(means))
+    texts = [format(means[row, column], cell_format).removesuffix("%") for row, column in cells]
+    for (row, column), text in zip(cells, texts, strict=True):
         color = "white" if is_dark[row, column] else "black"
-        ax.text(column, row, text, color=color, ha="center", va="center", size="x-small")
+        label = _CellText(column, row, text, color=color, ha="center", va="center", size="x-small")
+        label.longest = max(map(len, texts))
+        ax.add_artist(label)

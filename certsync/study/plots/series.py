@@ -45,7 +45,8 @@ def plot_series(
 
     `outcomes` come from `estimate_series` or `stream_series`, and are spaced evenly. A band spans
     the magnitudes of all buses. Each of `buses` gets a line, as by default do all of up to seven.
-    The panels take the place of `ax`. Returns the figure, which is also saved to `path`.
+    Otherwise the line is their median. The panels take the place of `ax`. Returns the figure, which
+    is also saved to `path`.
     """
     check_arguments(plot_series, locals())
     trace = Trace(buses)
@@ -64,6 +65,7 @@ class _Point(NamedTuple):
     limit: float = np.nan
     lowest: float = np.nan
     highest: float = np.nan
+    median: float = np.nan
     magnitudes: RealArray | None = None  # of the buses that get a line
 
 
@@ -93,11 +95,11 @@ class Trace:
         size[size == 0] = np.nan  # out of service
         figures = record["objective"], (record["chi_square"] or {}).get("threshold")
         objective, limit = np.array(figures, dtype=float)
-        span = np.fmin.reduce(size), np.fmax.reduce(size)
+        spread = np.nanmin(size), np.nanmax(size), np.nanmedian(size)
         words = verdict.cell(SimpleNamespace(**record))
         if record["magnitudes"] == "fixed":
             words += ", at fixed magnitudes"
-        self._points.append(_Point(time, words, objective, limit, *span, size[self._positions]))
+        self._points.append(_Point(time, words, objective, limit, *spread, size[self._positions]))
 
     def draw(self, path: FigurePath | None, ax: Axes | None = None) -> Figure:
         if not (points := self._points):
@@ -130,6 +132,8 @@ class Trace:
         lines = np.array([gap if one.magnitudes is None else one.magnitudes for one in points])
         for bus, line in zip(self._network.bus_ids[self._positions], lines.T, strict=True):
             axes.plot(steps, line, "o-", label=f"bus {literal(clipped(bus, 16))}", **style)
+        if not self._positions:
+            axes.plot(steps, [point.median for point in points], "o-", label="median", **style)
         axes.ticklabel_format(axis="y", useOffset=False)
         legend_above(axes, columns=8)
 

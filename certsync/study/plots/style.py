@@ -104,7 +104,8 @@ def figure(
 ) -> Iterator[Any]:
     """Give axes to draw on, as `Figure.subplots` does, then save them to each of `paths`.
 
-    Sizes are in inches. The style holds only inside the block; if it fails nothing is written.
+    `width` and `height` are those of the whole figure, in inches. The style holds only inside the
+    block; if it fails nothing is written.
     """
     check_arguments(figure, locals())
     for path in paths:

@@ -70,3 +70,8 @@ def test_the_command_draws_what_python_draws(run, tmp_path):
         cs.estimate_series(network, cs.read_snapshots(table, network)), tmp_path / "own.png"
     )
     assert (tmp_path / "command.png").read_bytes() == (tmp_path / "own.png").read_bytes()
+
+
+def test_without_chosen_buses_a_larger_grid_shows_its_median(outcomes):
+    (line,) = plot_series(outcomes).axes[0].lines
+    assert line.get_ydata()[0] == np.median(abs(outcomes[0].estimate.voltage))

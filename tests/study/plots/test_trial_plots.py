@@ -1,8 +1,11 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import certsync as cs
+from certsync import study
 from certsync.study import plot_heatmap, plot_profile
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -68,3 +71,18 @@ def test_tables_that_cannot_be_drawn_are_refused():
     }.items():
         with pytest.raises(cs.InputError, match=message):
             plot()
+
+
+@pytest.mark.parametrize(("width", "roomy"), [(1.6, False), (7, True)])
+def test_a_heat_map_shows_only_the_numbers_and_labels_that_fit(width, roomy, tmp_path):
+    table = pd.DataFrame({"x": np.arange(10) / 8, "y": 1, "value": 777.0})
+    with study.figure(tmp_path / "map.svg", width=width) as ax:
+        plot_heatmap(table, "value", "x", "y", ax=ax, colorbar=False)
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+    assert (len(boxes) == 10) == roomy == ("<!-- 777 -->" in (tmp_path / "map.svg").read_text())
+
+
+def test_a_keyword_that_pcolormesh_lacks_is_named():
+    with pytest.raises(cs.InputError, match="title"):
+        plot_heatmap(pd.DataFrame({"x": [1], "y": 1, "value": 2}), "value", "x", "y", title="A")
