@@ -194,6 +194,8 @@ def _advice(name: str, parameters: dict[str, tuple[_Kind, Any]], given: Mapping[
             return f"The one given for `{other}` would do: check the order of the arguments"
     for part in _PARTS if is_dataclass(value) else ():
         if (held := getattr(value, part, None)) is not None and kind.accepts(held):
+            if part == "measurements" and hasattr(value, "network"):  # which may be switched
+                part += ", which go with its .network"
             return f"Pass its .{part}. {kind.advice}".removesuffix(". ")
     if isinstance(value, tuple) and len(value) == len(kind.parts) == 2:
         if kind.accepts(value[::-1]):

@@ -194,7 +194,8 @@ class Reading:
         bool,
         Option(
             "--skip-unusable",
-            help="Leave out meters that the model has no place for, instead of refusing.",
+            help="Leave out a meter that cannot be used, such as one that reads power on an open "
+            "line, instead of refusing it. An unknown label is still refused.",
             rich_help_panel=_READING,
         ),
     ] = False

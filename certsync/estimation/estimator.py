@@ -86,8 +86,9 @@ class Estimator:
 
     @network.setter
     def network(self, network: Network) -> None:
-        self._layout, self._last = Layout(network), None
-        self._lend(())
+        if network is not self.network:
+            self._layout, self._last = Layout(network), None
+            self._lend(())
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))

@@ -103,9 +103,12 @@ class Estimate:
         """The table of "buses", "branches" or "meters" that the command writes, by their labels.
 
         Meters go by their line in the file, their index in a DataFrame, or else their position.
-        `standard_errors` adds `vm_std_pu` and `va_std_degree` to the buses.
+        `standard_errors` adds `vm_std_pu` and `va_std_degree` to the buses. The table "minima" has
+        the state of each of `minima`.
         """
-        require_table(table, *ESTIMATE_TABLES)
+        require_table(table, *ESTIMATE_TABLES, "minima")
+        if table == "minima":
+            return as_frame(tables.minima_by_bus(self), index=2)
         return as_frame(estimate_columns(self, table, standard_errors))
 
 

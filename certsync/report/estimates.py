@@ -63,7 +63,8 @@ def estimate_summary(
         angles = f"angles {error['va_rmse_degree']:.3g} degrees"
         fields.append(("RMS error", f"{angles}, magnitudes {error['vm_rmse_pu']:.2g} per unit"))
     for k in result.removed:
-        fields.append(("removed", describe_meter(network, meters.kind[k], meters.site[k])))
+        row = f" ({meters.origin.word} {meters.origin.place[k]})" if meters.origin else ""
+        fields.append(("removed", describe_meter(network, meters.kind[k], meters.site[k]) + row))
     if result.remove_bad_data and not result.removed:
         fields.append(("removed", "no meter"))
 
@@ -238,7 +239,7 @@ def _verdict_fields(
         fields.append(("optima", _optima(source, result)))
     if test.threshold is None:
         return [*fields, ("chi-square", "no test: no meter is redundant")]
-    figures = f"{test.degrees_of_freedom} degrees of freedom, limit {test.threshold:.6g}"
+    figures = f"{counted(test.degrees_of_freedom, 'degree')} of freedom, limit {test.threshold:.6g}"
     fit = f"{verdict.fit_words(test)} ({figures})"
     if not test.passed:
         fit += f": the meters disagree by more than their sigmas{advice}"
@@ -299,6 +300,8 @@ def _advice(result: "Estimate") -> str:
         return "; a warning names the likely cause"
     if has_code(result.warnings, "at limit"):
         return "; --vm-range (vm_range=) holds the estimate back, so try a wider one"
+    if result.chi_square.degrees_of_freedom == 1:
+        return "; they are too few to tell which is wrong"
     return "" if result.remove_bad_data else "; try --remove-bad-data (remove_bad_data=True)"
 
 

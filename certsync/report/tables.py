@@ -82,6 +82,19 @@ def estimated_meters(result: "Estimate", normalized_residuals: RealArray) -> Col
     return _meter_labels(given) | columns | {"removed": removed.tolist()}
 
 
+def minima_by_bus(result: "Estimate") -> Columns:
+    """It has two columns of labels: the position in `minima`, and the bus."""
+    source = Source.of(result)
+    columns: Columns = {name: [] for name in ("minimum", "bus", "vm_pu", "va_degree", "objective")}
+    for k, minimum in enumerate(result.minima):
+        state = state_columns(minimum.voltage, source.network, None, source.measurements)
+        count = len(state["bus"])
+        state |= {"minimum": [k] * count, "objective": [minimum.objective] * count}
+        for name, column in columns.items():
+            column.extend(state[name])
+    return columns
+
+
 def judged_buses(result: "Judgement") -> Columns:
     source = Source.of(result)
     best = state_columns(result.best_voltage, source.network, None, source.measurements)

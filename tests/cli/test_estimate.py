@@ -74,6 +74,9 @@ def test_a_bad_meter_fails_the_fit_and_is_listed_when_removed(run):
     assert status == 0 and "FAILED" in out and "va_std_degree" in out
     (removed,) = strict_json(run("estimate", *inputs, "--remove-bad-data", "--json")[1])["removed"]
     assert (removed["kind"], removed["branch"], removed["side"]) == ("p", 4, "from")
+    assert (
+        f"of branch 4 (line {removed['line']})" in run("estimate", *inputs, "--remove-bad-data")[1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,3 +103,14 @@ def test_an_input_is_never_overwritten(run, tmp_path):
     table.write_bytes(THREE[1].read_bytes())
     assert run("estimate", THREE[0], table, "--out", table)[0] == 2
     assert table.read_bytes() == THREE[1].read_bytes()
+
+
+def test_with_one_meter_to_spare_removal_is_not_advised_and_claims_nothing(run, tmp_path):
+    rows = "vm,1,,,1,0.004 p,2,,,-50,1 q,2,,,-20,1 p,3,,,-30,1 q,3,,,-10,1 p,1,,,120,1"
+    (table := tmp_path / "m.csv").write_text(
+        "kind,bus,branch,side,value,sigma\n" + "\n".join(rows.split())
+    )
+    out = run("estimate", DATA / "three_bus.m", table)[1]
+    assert "FAILED (1 degree of freedom" in out and "--remove-bad-data" not in out
+    _, out, err = run("estimate", DATA / "three_bus.m", table, "--remove-bad-data")
+    assert "removed      no meter" in out and "bad data remains" in err and "gone" not in err

@@ -221,3 +221,10 @@ def test_complete_lists_agree_with_an_independent_solver():
 def test_senseless_options_are_refused(options, words):
     with pytest.raises(cs.InputError, match=words):
         cs.estimate(*load(*TWINS), **options)
+
+
+def test_the_table_of_minima_tells_two_optima_apart():
+    result = cs.estimate(*load("three_bus.m", "three_bus_two_optima.csv"), exhaustive=True)
+    at_bus_3 = result.to_frame("minima").xs(3, level="bus")
+    assert sorted(at_bus_3.va_degree) == pytest.approx([-2.8, 139.2], abs=0.1)
+    assert at_bus_3.objective.tolist() == [each.objective for each in result.minima]

@@ -131,7 +131,7 @@ def test_frames_hold_the_tables_that_the_command_writes(run, tmp_path):
     pd.testing.assert_frame_equal(
         cs.branch_flows(network, result.voltage).to_frame(), result.to_frame("branches")
     )
-    with pytest.raises(cs.InputError, match="one of buses, branches, meters; got 'bus'"):
+    with pytest.raises(cs.InputError, match="one of buses, branches, meters, minima; got 'bus'"):
         result.to_frame("bus")
 
 

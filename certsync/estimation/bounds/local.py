@@ -22,7 +22,9 @@ def local_test(expansion: Expansion, region: Region) -> "LocalTest | None":
     indexing = expansion.problem.indexing
     e, curvature = pair_weights(expansion, region.low, region.high)
     spare = expansion.spare(curvature)
-    shape = indexing.remember_for_pattern("local shape", lambda: Shape(indexing.detached(), NO_LINKS))
+    shape = indexing.remember_for_pattern(
+        "local shape", lambda: Shape(indexing.detached(), NO_LINKS)
+    )
     return LocalTest(expansion, region, shape, e, spare) if largest(-spare) <= 0 else None
 
 

@@ -55,14 +55,13 @@ def conclude(search: BadDataSearch) -> Outcome:
     notices = [_bad_data_remains(whole, groups)] if groups else []
     if suspicions := [one for one in suspicions if out[one.meters].any()]:
         notices.append(_doubts_the_case(whole, suspicions))
-    if not cause:
+    if out.any() and not cause:
         redundancy = selection.covariance.redundancy
         unchecked = (redundancy < _UNCHECKED) & (selection.lost > 1 - _SHARE_LEFT)
         unchecked &= ~selection.out & ~in_doubt
         kept = ~np.pad(out, (0, len(unchecked) - len(out)))
         notices += _rests_on_meters(whole, kept, unchecked)
-        if out.any():
-            notices += _rests_on_taps(whole, hidden.unchecked_taps())
+        notices += _rests_on_taps(whole, hidden.unchecked_taps())
     return Outcome(out, cause, notices)
 
 

@@ -292,7 +292,7 @@ def held_nodes(
     if fixed and (missing := network.buses_at(~held)):
         raise InputError(
             f"fixed magnitudes need a vm reading at every bus; {name_buses(missing)} "
-            f"{'has' if len(missing) == 1 else 'have'} none. Use free magnitudes"
+            f"{'has' if len(missing) == 1 else 'have'} none. Use free magnitudes, as in `estimate`"
         )
     return held
 

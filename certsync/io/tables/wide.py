@@ -231,10 +231,10 @@ class WideTable:
         values, flagged, unreadable, in_degrees = self._numbers.of(rows)
         signed = {Unit(names[column], "\u00b0", None) for column in in_degrees}
         self.units += sorted(signed.difference(self.units))
-        for row in flagged:
-            self._doubt(
-                "has a mark of bad quality for a reading, which counts as empty", places[row]
-            )
+        for row, mark in flagged.items():
+            text = shown(mark) if isinstance(mark, str) else "an error"
+            what = f"has {text} for a reading, a mark of bad quality that counts as empty"
+            self._doubt(what, places[row])
         for row, (column, cause) in unreadable.items():
             if self._lenient:
                 self._doubt("has a cell that is no number, which counts as empty", places[row])

@@ -22,7 +22,7 @@ _BAD_QUALITY = re.compile(
 
 class Converted(NamedTuple):
     values: RealArray  # NaN where there is no number
-    flagged: list[int]  # the rows with a mark of bad quality
+    flagged: dict[int, Cell]  # by row, its first mark of bad quality
     unreadable: dict[int, tuple[int, str]]  # by row, its first cell that is none of these, and why
     in_degrees: set[int]  # the columns in which a number has a degree sign
 
@@ -51,7 +51,11 @@ class Numbers:
             values, causes = self._carefully(cells)
             for k in compress(range(len(cells)), map(causes.__contains__, cells)):
                 unreadable.setdefault(k // width, (k % width, causes[cells[k]]))
-        flagged = [k for k, row in enumerate(rows) if self._flags and self._flags.intersection(row)]
+        flagged = {
+            k: next(filter(self._flags.__contains__, row))
+            for k, row in enumerate(rows)
+            if self._flags and not self._flags.isdisjoint(row)
+        }
         return Converted(values.reshape(len(rows), width), flagged, unreadable, in_degrees)
 
     def _plain(self, cells: list[Cell]) -> RealArray | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from functools import cache
 from numbers import Integral
 from statistics import median
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, overload
 
 import numpy as np
 from numba.core import event
@@ -94,7 +94,19 @@ class Record:
 
 
 class Comparison(BriefList[Record]):
-    """The list that `compare` returns: one `Record` per method."""
+    """The list that `compare` returns: one `Record` per method, which its label picks too."""
+
+    @overload
+    def __getitem__(self, key: SupportsIndex | str) -> Record: ...
+    @overload
+    def __getitem__(self, key: slice) -> Self: ...
+    def __getitem__(self, key: SupportsIndex | str | slice) -> Record | Self:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        labelled = {record.method: record for record in self}
+        if key not in labelled:
+            raise KeyError(f"no method is labelled {key!r}; there are {', '.join(labelled)}")
+        return labelled[key]
 
     def summary(self) -> Summary:
         """The table that `certsync compare` prints."""
@@ -180,7 +192,7 @@ def compare(
         except CertsyncError as error:
             records[label] = Record(label, "failed", str(error))
         except (Exception, SystemExit) as error:  # whatever another's code may raise
-            records[label] = Record(label, "failed", f"{type(error).__name__}: {error}")
+            records[label] = Record(label, "failed", _failure(error))
     return Comparison(records[label] for label in chosen)
 
 
@@ -203,6 +215,13 @@ def _kind_of(problem: Any, **ranges: Any) -> tuple[Any, ProblemKind]:
             raise InputError("a range is for a pair (network, measurements), not a PhaseProblem")
         return problem, ANGLES
     return full_problem(problem, **ranges), FULL
+
+
+def _failure(error: BaseException) -> str:
+    text = f"{type(error).__name__}: {error}"
+    if isinstance(error, TypeError) and "missing 1 required positional argument" in text:
+        return f'{text}. A refiner needs a start, as in ("spectral", refiner)'
+    return text
 
 
 def _how_to_ask(label: str, error: TooSlowError) -> str:

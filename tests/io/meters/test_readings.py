@@ -87,7 +87,7 @@ def test_forms_that_are_read_alike(read, any_size, form):
 @pytest.mark.parametrize(
     ("content", "warning"),
     [
-        (WIDE.to_csv(index=False, na_rep="I/O Timeout"), "line 3, 5, 6: .*bad quality"),
+        (WIDE.to_csv(index=False, na_rep="I/O Timeout"), "line 3, 5, 6: .*I/O Timeout.*bad qual"),
         (lines(HEAD, *ROWS, "Total" + ROWS[0][16:]), "line 7: the row sums up"),
         (lines(HEAD, *ROWS, "Printed on Monday"), "line 7: the row has text"),
         (lines(HEAD, *ROWS, ROWS[-1]), "line 7: the row repeats"),

@@ -270,3 +270,12 @@ def test_the_plot_takes_zero_gaps_missing_rows_and_any_title(methods, tmp_path):
     plot_comparison([*records, comparison.Record("sdp", "skipped")], tmp_path / "a.svg", r"$\no$")
     drawing = (tmp_path / "a.svg").read_text()
     assert "skipped" in drawing and ("RMS angle error" in drawing) == bool(methods)
+
+
+def test_a_record_is_picked_by_its_label_and_a_lone_refiner_is_told_to_take_a_start():
+    problem, _ = cs.random_problem(6, 0.1)
+    records = cs.compare(problem, {"mine": lambda problem, x: x, "ours": "spectral"}, repeats=1)
+    assert records["ours"] is records[1] and records[1:]["ours"] is records[1]
+    assert records["mine"].status == "failed" and "needs a start" in records["mine"].reason
+    with pytest.raises(KeyError, match="there are mine, ours"):
+        records["theirs"]
