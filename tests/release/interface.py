@@ -33,7 +33,7 @@ RING = "{data}/ring.m {data}/ring.csv"
 DARK = "{data}/three_bus.m {data}/three_bus_unobservable.csv"
 OTHER_TABLES = {
     "network": ("branches",),
-    "estimate": ("branches", "meters"),
+    "estimate": ("branches", "meters", "minima"),
     "observability": ("meters", "missing"),
     "outcomes": ("buses", "branches", "meters"),
 }
