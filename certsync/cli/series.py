@@ -55,7 +55,7 @@ def run_series(
     """Estimate, write the tables, print, and return the highest exit status of any snapshot."""
     outputs.check_series(series)
     Estimator(series.network, **settings)  # a wrong setting is one error, not one per snapshot
-    # The command starts with the collector held back, but only that frees a topology's analysis.
+    # The command starts with the collector held back, but only that frees a partial analysis.
     gc.set_threshold(min(gc.get_threshold()[0], _USUAL_THRESHOLD))
     workers = min(count_workers(working.workers), series.total)
     length = run_length(series.network, series.total, workers, working.scheduler)

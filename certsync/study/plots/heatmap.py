@@ -60,10 +60,9 @@ def plot_heatmap(
             mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(means), **colors)
         except AttributeError as error:
             raise InputError(f"further keywords go to pcolormesh, where {error}") from None
-        for axis, name, labels in (ax.xaxis, x, x_labels), (ax.yaxis, y, y_labels):
-            step = -(-len(labels) // _MOST_LABELS)
-            axis.set_ticks(range(0, len(labels), step), labels[::step])
-            axis.set_label_text(literal(name))
+        ax.set(xlabel=literal(x), ylabel=literal(y))
+        step = -(-len(y_labels) // _MOST_LABELS)
+        ax.set_yticks(range(0, len(y_labels), step), y_labels[::step])
         ax.xaxis.set_major_locator(_SpacedTicks(ax, x_labels))
         ax.xaxis.set_major_formatter(FuncFormatter(partial(_label_at, x_labels)))
         ax.grid(False)
